@@ -1,0 +1,11 @@
+# Written by provision-users, which replaces any edit. Login shells and each user's server source it.
+
+if [ "$(id -u)" != 0 ]; then
+    case ":$PATH:" in
+        *":$HOME/.local/bin:"*) ;;
+        *) export PATH="$HOME/.local/bin:$PATH" ;;
+    esac
+    if [ -r "$HOME/.config/workstation/env" ]; then
+        . "$HOME/.config/workstation/env"
+    fi
+fi

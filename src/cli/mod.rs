@@ -1,0 +1,64 @@
+//! Arguments in, an exit code out.
+
+mod args;
+
+use std::process::ExitCode;
+
+use clap::Parser;
+use nix::sys::stat::{Mode, umask};
+
+use self::args::{Cli, Command, Converge};
+use crate::commands::{Exit, Invocation, Outcome, apply, rehearse, status, validate};
+use crate::engine::Options;
+use crate::home::worker;
+use crate::report::{Report, log, text};
+use crate::roster;
+use crate::sys::raw;
+
+/// Every other variable is dropped, so that a proxy, `SSL_CERT_FILE` or `VAULT_SKIP_VERIFY` cannot change the result.
+const KEPT_VARIABLES: [&str; 9] =
+    ["PROVISION_USERS_ROSTER", "WORKSTATION_CONFIG_BASE", "JOURNAL_STREAM", "NO_COLOR", "TERM", "HOME", "USER", "LOGNAME", "SUDO_USER"];
+
+/// Runs the program with the process's arguments. It must be called before any thread is started.
+#[must_use]
+pub fn run() -> ExitCode {
+    raw::trim_environment(|name| KEPT_VARIABLES.contains(&name));
+    umask(Mode::S_IWGRP | Mode::S_IWOTH);
+    let exit = match Cli::try_parse() {
+        Ok(cli) => execute(&cli),
+        Err(error) => {
+            let _ = error.print();
+            if error.use_stderr() { Exit::WrongUsage } else { Exit::Done }
+        }
+    };
+    ExitCode::from(exit.code())
+}
+
+fn execute(cli: &Cli) -> Exit {
+    let journal = log::start(cli.verbose > 0);
+    let invocation = Invocation { roster: roster::locate(cli.roster.as_deref()), json: cli.json };
+    dispatch(cli, &invocation).unwrap_or_else(|findings| {
+        if journal {
+            findings.iter().for_each(log::finding);
+        } else {
+            let _ = text::refusal(&mut anstream::stderr(), &findings);
+        }
+        invocation.print(&Report::planned(Vec::new(), findings), |_| Ok(()));
+        Exit::Failed
+    })
+}
+
+fn dispatch(cli: &Cli, invocation: &Invocation) -> Outcome {
+    let options = |converge: &Converge| Options { allow_mass_removal: converge.allow_mass_removal || cli.converge.allow_mass_removal };
+    match cli.command.as_ref().unwrap_or(&Command::Apply(cli.converge)) {
+        Command::Apply(converge) if cli.dry_run => apply::plan(invocation, options(converge), false),
+        Command::Apply(converge) => apply::apply(invocation, options(converge)),
+        Command::Plan { check, converge } => apply::plan(invocation, options(converge), *check),
+        Command::Rehearse { converge, command } if cli.inner => rehearse::run(invocation, options(converge), command),
+        Command::Rehearse { .. } => rehearse::start(),
+        Command::Validate => validate::run(invocation),
+        Command::Status => status::run(invocation),
+        Command::Schema => Ok(validate::schema(invocation)),
+        Command::Worker => Ok(worker::serve(worker::work).map_or(Exit::Failed, |()| Exit::Done)),
+    }
+}

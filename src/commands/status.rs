@@ -1,0 +1,45 @@
+//! `status`: a plan, shown by user.
+
+use std::collections::BTreeMap;
+
+use super::{Exit, Invocation, Outcome, require_root};
+use crate::engine::{self, Ground, Options};
+use crate::model::{ServiceName, Subject, UserName};
+use crate::report::status::{LastRun, Row, Status};
+use crate::roster::User;
+
+pub fn run(invocation: &Invocation) -> Outcome {
+    require_root()?;
+    let status = gather(&Ground::load(&invocation.roster)?);
+    invocation.print(&status, |out| status.write(out));
+    Ok(Exit::after(&status.findings))
+}
+
+fn gather(ground: &Ground) -> Status {
+    let blueprint = engine::plan(ground, Options::default());
+    let users = ground.roster.users_on(&ground.host_name);
+    let states: BTreeMap<_, _> = blueprint.said.states.iter().map(|state| ((&state.user, state.subject), state.word)).collect();
+    let row = |(&name, user): (&&UserName, &&User)| {
+        let state = |subject| states.get(&(name, subject)).copied();
+        Row {
+            user: name.clone(),
+            tier: user.tier,
+            account: state(Subject::Account),
+            server: state(Subject::Server),
+            port: blueprint.ledger.port(&ServiceName::t3(), name),
+            clone: state(Subject::Clone),
+            kubeconfig: state(Subject::Kubeconfig),
+            cluster: None,
+            group: None,
+            credentials: None,
+        }
+    };
+    Status {
+        users: users.iter().map(row).collect(),
+        drift: blueprint.changes(),
+        pending_offboardings: blueprint.ledger.accounts.keys().filter(|name| !users.contains_key(name)).cloned().collect(),
+        findings: blueprint.said.findings.clone(),
+        off: ground.roster.parts_off(),
+        last_run: LastRun::load(),
+    }
+}

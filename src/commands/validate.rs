@@ -1,0 +1,61 @@
+//! `validate` and `schema`, which need neither root nor a network.
+
+use std::io::Write;
+use std::path::Path;
+
+use super::{Exit, Invocation, Outcome, refusal};
+use crate::home::kubeconfig::Cluster;
+use crate::host::{settings, units};
+use crate::model::{Finding, Problem, Subject};
+use crate::report::{Report, count, tally, text};
+use crate::roster::{self, Roster};
+use crate::sys::trust::Trust;
+
+pub fn run(invocation: &Invocation) -> Outcome {
+    let roster = roster::read(&invocation.roster).map_err(|problems| problems.into_iter().flat_map(refusal(Subject::Roster)).collect::<Vec<_>>())?;
+    let report = Report::planned(Vec::new(), check_named_files(&roster));
+    if report.errors() > 0 {
+        return Err(report.findings);
+    }
+    invocation.print(&report, |out| {
+        text::refusal(out, &report.findings)?;
+        let users = count(roster.users.len(), "user");
+        text::summary(out, &format!("{} is valid: {users}{}.", invocation.roster.display(), tally(&report.findings)), true)
+    });
+    Ok(Exit::Done)
+}
+
+/// A file that cannot be opened is only a warning: the roster may be meant for another machine, or the file for root alone.
+fn check_named_files(roster: &Roster) -> Vec<Finding> {
+    let mut findings = Vec::new();
+    let mut check = |subject, paths: &[&Path], read: &dyn Fn() -> Option<Problem>| {
+        let closed = paths.iter().find_map(|path| Some((path, std::fs::File::open(path).err()?)));
+        findings.extend(match closed {
+            Some((path, error)) => {
+                let cause = format!("{} is not checked: {error}", path.display());
+                Some(Finding::warning(None, subject, Problem::new(cause, "make sure that root can read it on the host")))
+            }
+            None => read().map(|problem| Finding::error(None, subject, problem)),
+        });
+    };
+    if let Some(path) = roster.base() {
+        check(Subject::Inherit, &[path], &|| None);
+    }
+    if let Some(path) = roster.managed_settings() {
+        check(Subject::Settings, &[path], &|| settings::read(path, Trust::Waived).err());
+    }
+    if let Some(section) = &roster.kubernetes {
+        let paths: Vec<&Path> = section.kubeconfig.iter().chain(&section.ca_file).map(AsRef::as_ref).collect();
+        check(Subject::Kubeconfig, &paths, &|| Cluster::read(section, Trust::Waived).err());
+    }
+    for path in roster.services.values().filter_map(|service| service.template.as_deref()) {
+        check(Subject::Server, &[path], &|| units::read_template(path, Trust::Waived).err());
+    }
+    findings
+}
+
+pub fn schema(invocation: &Invocation) -> Exit {
+    let schema = roster::schema();
+    invocation.print(&schema, |out| writeln!(out, "{:#}", schema.as_value()));
+    Exit::Done
+}

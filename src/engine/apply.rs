@@ -1,0 +1,134 @@
+use std::collections::{BTreeMap, BTreeSet};
+use std::time::Duration;
+
+use super::{Blueprint, Ground};
+use crate::home::inherit;
+use crate::home::worker::{self, Job, Outcome};
+use crate::host::{accounts, owned, routes, units};
+use crate::ledger::{Ledger, Origin};
+use crate::model::{Account, Change, Finding, Problem, Step, Subject, UserName};
+use crate::report::{Progress, Report};
+use crate::roster::{HomeStage, Member, Repo};
+use crate::sys::lock::Lock;
+use crate::sys::{pool, process};
+
+struct Run<'a> {
+    ledger: Ledger,
+    report: Report,
+    accounts: BTreeMap<&'a UserName, &'a Account>,
+    /// Users whose remaining steps have nothing to stand on.
+    blocked: BTreeSet<UserName>,
+}
+
+/// Carries out a blueprint. A failed step spares every step that does not need it.
+pub fn apply(_lock: &Lock, ground: &Ground, blueprint: Blueprint<'_>) -> Report {
+    let Blueprint { ledger, members, said, skel, accounts, files, homes, ports, routes, units, clones } = blueprint;
+    let accounts_by_name = members.iter().map(|member| (member.name(), &member.account)).collect();
+    let mut run = Run { ledger, report: Report::done(), accounts: accounts_by_name, blocked: BTreeSet::new() };
+    said.findings.into_iter().for_each(|finding| run.report.note(finding));
+    let mut saved = None;
+    if !run.save(&ground.ledger, &mut saved) {
+        return run.report;
+    }
+
+    run.each(&skel, |_| false, |action, _| inherit::machine::apply(action));
+    run.each(&accounts, accounts::Action::is_foundation, accounts::apply);
+    run.each(&files, |_| false, owned::apply);
+    run.fill_homes(&homes);
+    run.finish_accounts(&members);
+    let homeless = run.blocked.clone();
+    run.each(&ports, |_| true, owned::apply);
+    let blocked = run.blocked.clone();
+    run.each(&routes, |_| false, |publish, ledger| routes::apply(publish, &blocked, ledger));
+    let units = run.unblocked(&units);
+    for (step, result) in units.iter().zip(units::apply(&units.iter().map(|step| &step.action).collect::<Vec<_>>())) {
+        run.report.record(&step.change, result);
+    }
+    run.save(&ground.ledger, &mut saved);
+
+    // Clones come last, so that a slow git server keeps nobody from their account or their server.
+    run.blocked = homeless;
+    if let Some(repo) = &ground.roster.repo {
+        run.clone_all(&clones, repo);
+    }
+    run.report
+}
+
+impl Run<'_> {
+    /// Saves the ledger if it differs from what is on disk. Tells whether it is on disk now.
+    fn save(&mut self, loaded: &Ledger, saved: &mut Option<Ledger>) -> bool {
+        if self.ledger == *saved.as_ref().unwrap_or(loaded) {
+            return true;
+        }
+        *saved = Some(self.ledger.clone());
+        self.ledger.save().map_err(|problem| self.report.note(Finding::error(None, Subject::Ledger, problem))).is_ok()
+    }
+
+    fn is_blocked(&self, change: &Change) -> bool {
+        change.user.as_ref().is_some_and(|user| self.blocked.contains(user))
+    }
+
+    fn unblocked<'s, A>(&self, steps: &'s [Step<A>]) -> Vec<&'s Step<A>> {
+        steps.iter().filter(|step| !self.is_blocked(&step.change)).collect()
+    }
+
+    fn each<A>(&mut self, steps: &[Step<A>], is_foundation: fn(&A) -> bool, apply: impl Fn(&A, &mut Ledger) -> Result<(), Problem>) {
+        for Step { change, action } in steps {
+            if !self.is_blocked(change) && !self.report.record(change, apply(action, &mut self.ledger)) && is_foundation(action) {
+                self.blocked.extend(change.user.clone());
+            }
+        }
+    }
+
+    fn account_of(&self, step: &Step<Job>) -> Option<&Account> {
+        self.accounts.get(step.change.user.as_ref()?).copied()
+    }
+
+    /// One worker for each user.
+    fn fill_homes(&mut self, steps: &[Step<Job>]) {
+        let steps = self.unblocked(steps);
+        let batches: Vec<_> = steps.chunk_by(|a, b| a.change.user == b.change.user).collect();
+        let outcomes = pool::map(&batches, 2 * pool::cores(), |batch| {
+            let jobs: Vec<&Job> = batch.iter().map(|step| &step.action).collect();
+            let account = batch.first().and_then(|step| self.account_of(step));
+            account.map(|account| worker::run(account, &jobs, process::DEADLINE, |_, _| {})).unwrap_or_default()
+        });
+        for (batch, outcomes) in batches.into_iter().zip(outcomes) {
+            batch.iter().zip(outcomes).for_each(|(step, outcome)| self.record_job(step, outcome));
+        }
+    }
+
+    fn clone_all(&mut self, steps: &[Step<Job>], repo: &Repo) {
+        let steps = self.unblocked(steps);
+        let (progress, deadline) = (Progress::new(), Duration::from_secs(repo.timeout_seconds.0.into()));
+        let outcomes = pool::map(&steps, repo.parallel.0 as usize, |step| {
+            let account = self.account_of(step)?;
+            let bar = progress.counter(format!("{}: {}", account.name, step.change.summary));
+            worker::run(account, &[&step.action], deadline, |done, total| bar.set(done, total)).pop()
+        });
+        for (step, outcome) in steps.into_iter().zip(outcomes) {
+            outcome.into_iter().for_each(|outcome| self.record_job(step, outcome));
+        }
+    }
+
+    fn record_job(&mut self, step: &Step<Job>, outcome: Outcome) {
+        if outcome == Ok(false) {
+            return tracing::info!(user = step.change.user.as_deref(), "skipped, as its owner got there first: {}", step.change.summary);
+        }
+        if self.report.record(&step.change, outcome.map(drop))
+            && let Job::File(edit) = &step.action
+            && let Some(record) = step.change.user.as_ref().and_then(|user| self.ledger.accounts.get_mut(user))
+        {
+            edit.record(&mut record.files);
+        }
+    }
+
+    /// A new account is whole once its home is. Until then the next run takes it up again.
+    fn finish_accounts(&mut self, members: &[Member<'_>]) {
+        let founding = |finding: &&Finding| finding.is_error() && matches!(finding.subject, Subject::Account | Subject::Inherit);
+        let failed: BTreeSet<&UserName> = self.report.findings.iter().filter(founding).filter_map(|finding| finding.user.as_ref()).collect();
+        for member in members.iter().filter(|member| member.home != HomeStage::Existing && !failed.contains(member.name())) {
+            self.ledger.accounts.entry(member.name().clone()).and_modify(|record| record.origin = Origin::Created);
+        }
+    }
+}

@@ -1,0 +1,122 @@
+use std::collections::BTreeMap;
+use std::convert::Infallible;
+
+use super::Ground;
+use crate::home::inherit::{self, Base};
+use crate::home::kubeconfig::Cluster;
+use crate::home::worker::Job;
+use crate::home::{self, Contents};
+use crate::host::owned::Write;
+use crate::host::{accounts, ports, routes, settings, shell, units};
+use crate::ledger::Ledger;
+use crate::model::{Change, Plan, Problem, ServiceName, Step, Subject, UserName};
+use crate::roster::{Member, User};
+use crate::sys::sockets;
+
+#[derive(Clone, Copy, Debug, Default)]
+pub struct Options {
+    pub allow_mass_removal: bool,
+}
+
+/// Every step of a run, in the order in which they are carried out.
+#[derive(Debug, Default)]
+pub struct Blueprint<'a> {
+    /// The ledger as it must be saved before the first step.
+    pub ledger: Ledger,
+    pub members: Vec<Member<'a>>,
+    /// The findings and states of all subjects.
+    pub said: Plan<Infallible>,
+    pub(super) skel: Vec<Step<inherit::machine::Action>>,
+    pub(super) accounts: Vec<Step<accounts::Action>>,
+    pub(super) files: Vec<Step<Write>>,
+    pub(super) homes: Vec<Step<Job>>,
+    pub(super) ports: Vec<Step<Write>>,
+    pub(super) routes: Vec<Step<routes::Publish>>,
+    pub(super) units: Vec<Step<units::Action>>,
+    pub(super) clones: Vec<Step<Job>>,
+}
+
+type Users<'a> = BTreeMap<&'a UserName, &'a User>;
+
+pub fn plan(ground: &Ground, options: Options) -> Blueprint<'_> {
+    let users = ground.roster.users_on(&ground.host_name);
+    let mut blueprint = Blueprint { ledger: ground.ledger.clone(), ..Blueprint::default() };
+    if let Some(problem) = &ground.distrust {
+        blueprint.said.warn(None, Subject::Roster, problem.clone().at("outside a rehearsal"));
+    }
+    blueprint.plan_accounts(ground, &users);
+    blueprint.plan_machine(ground);
+    blueprint.plan_homes(ground);
+    blueprint.plan_servers(ground, &users, options);
+    blueprint
+}
+
+impl<'a> Blueprint<'a> {
+    pub fn changes(&self) -> Vec<Change> {
+        fn of<A>(steps: &[Step<A>]) -> Vec<Change> {
+            steps.iter().map(|step| step.change.clone()).collect()
+        }
+        let Self { skel, accounts, files, homes, ports, routes, units, clones, ledger: _, members: _, said: _ } = self;
+        [of(skel), of(accounts), of(files), of(homes), of(ports), of(routes), of(units), of(clones)].concat()
+    }
+
+    fn plan_accounts(&mut self, ground: &Ground, users: &Users<'a>) {
+        let observation = accounts::observe(users, &ground.database, &self.ledger);
+        let (plan, members) = accounts::plan(&ground.roster, users, &observation, &mut self.ledger);
+        (self.accounts, self.members) = (self.said.absorb(plan), members);
+        for name in self.ledger.accounts.keys().filter(|name| !users.contains_key(name)) {
+            let cause = "is no longer in the roster, and still has an account here: offboarding is pending";
+            self.said.warn(name, Subject::Account, Problem::new(cause, "offboard them, or put their entry back"));
+        }
+    }
+
+    fn plan_machine(&mut self, ground: &Ground) {
+        self.files = self.said.absorb(shell::plan(&shell::observe(), &mut self.ledger));
+        if let Some(observation) = settings::observe(&ground.roster, ground.trust()) {
+            self.files.extend(self.said.absorb(settings::plan(&observation, &mut self.ledger)));
+        }
+    }
+
+    /// What a source gave, or nothing after reporting why not. Only what depends on it is held up.
+    fn usable<T>(&mut self, subject: Subject, source: Option<Result<T, Problem>>) -> Option<T> {
+        source?.map_err(|problem| self.said.fail(None, subject, problem)).ok()
+    }
+
+    fn plan_homes(&mut self, ground: &Ground) {
+        let roster = &ground.roster;
+        let base = self.usable(Subject::Inherit, roster.base().map(|path| Base::read(path, &ground.ledger)));
+        if let Some(base) = &base {
+            self.skel = self.said.absorb(inherit::machine::plan(base, &inherit::machine::observe(), &mut self.ledger));
+            if let Some(problem) = base.barrier(&self.members, &ground.database) {
+                self.said.fail(None, Subject::Inherit, problem);
+            }
+        }
+        let cluster = self.usable(Subject::Kubeconfig, roster.kubernetes.as_ref().map(|section| Cluster::read(section, ground.trust())));
+        let contents = Contents { base: base.as_ref(), cluster: cluster.as_ref(), repo: roster.repo.as_ref() };
+        let (plan, clones) = home::plan(&self.members, home::observe(&self.members, contents), contents, &mut self.ledger);
+        (self.homes, self.clones) = (self.said.absorb(plan), clones);
+    }
+
+    fn plan_servers(&mut self, ground: &Ground, users: &Users<'_>, options: Options) {
+        let (services, members) = (ground.roster.all_services(), &self.members);
+        let (maps, listeners) = (routes::observe(), sockets::listeners());
+        let (plan, assigned) = ports::plan(&services, members, &ports::observe(&services), (&maps.table, &listeners), &mut self.ledger);
+        self.ports = self.said.absorb(plan);
+
+        let no_ports = BTreeMap::new();
+        let ports = assigned.get(&ServiceName::t3()).unwrap_or(&no_ports);
+        let wanted = routes::Wanted { users, members, ports, allow_mass_removal: options.allow_mass_removal };
+        self.routes = self.said.absorb(routes::plan(&wanted, &maps, &mut self.ledger));
+
+        let parked: Vec<&UserName> =
+            users.iter().filter(|(name, user)| user.parked && self.ledger.accounts.contains_key(**name)).map(|(name, _)| *name).collect();
+        let no_systemd = if ground.rehearsal {
+            Problem::new("a rehearsal starts no unit, so they are only enabled", "`apply` starts them")
+        } else {
+            Problem::new("systemd is not running, so units are enabled and not started", "they start at the next boot")
+        };
+        let listeners = listeners.unwrap_or_default();
+        let wanted = units::Wanted { services: &services, members, parked: &parked, ports: &assigned, listeners: &listeners, no_systemd: &no_systemd };
+        self.units = self.said.absorb(units::plan(&wanted, &units::observe(&services, ground.trust())));
+    }
+}

@@ -1,0 +1,46 @@
+//! Makes a fresh clone safe to work in without the git-crypt key. libgit2 runs no filter, so secrets arrive as ciphertext.
+
+use std::collections::BTreeSet;
+
+use git2::Repository;
+
+use super::Order;
+use crate::sys::dir::{Attributes, Dir};
+
+const GUARD: &[u8] = include_bytes!("../../../skel/git-crypt-guard");
+
+pub fn install(repository: &Repository, order: &Order) -> anyhow::Result<()> {
+    let git_dir = Dir::open(repository.path())?;
+    git_dir.replace("git-crypt-guard", GUARD, Attributes::PROGRAM)?;
+    git_dir.make_folder("hooks", 0o755)?.replace("pre-commit", GUARD, Attributes::PROGRAM)?;
+
+    let mut config = repository.config()?.open_level(git2::ConfigLevel::Local)?;
+    for filter in filters(repository)? {
+        config.set_str(&format!("filter.{filter}.smudge"), "cat")?;
+        config.set_str(&format!("filter.{filter}.clean"), r#"sh "$(git rev-parse --git-common-dir)/git-crypt-guard" clean %f"#)?;
+        config.set_bool(&format!("filter.{filter}.required"), true)?;
+    }
+    if let Some(url) = &order.push_url {
+        config.set_str("remote.origin.pushurl", url.as_str())?;
+    }
+    // git refuses a local remote that another account owns. This excepts that one remote, for this clone alone.
+    for (url, service) in [(&order.url, "upload-pack"), (order.push_url.as_ref().unwrap_or(&order.url), "receive-pack")] {
+        if url.local_path().is_some() {
+            config.set_str(&format!("remote.origin.{}", service.replace('-', "")), &format!("git -c 'safe.directory=*' {service}"))?;
+        }
+    }
+    Ok(())
+}
+
+/// The default filter, and one for each named key that a `.gitattributes` mentions.
+fn filters(repository: &Repository) -> Result<BTreeSet<String>, git2::Error> {
+    let mut filters = BTreeSet::from(["git-crypt".to_owned()]);
+    let index = repository.index()?;
+    let attribute_files = index.iter().filter(|entry| entry.path.ends_with(b".gitattributes"));
+    for blob in attribute_files.filter_map(|entry| repository.find_blob(entry.id).ok()) {
+        let text = String::from_utf8_lossy(blob.content());
+        let named = text.split_whitespace().filter_map(|word| word.strip_prefix("filter="));
+        filters.extend(named.filter(|name| name.starts_with("git-crypt-")).map(str::to_owned));
+    }
+    Ok(filters)
+}

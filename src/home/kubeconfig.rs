@@ -1,0 +1,157 @@
+//! Each user's kubeconfig. It holds no credential of root's, and one that exists is never replaced.
+
+use std::path::Path;
+
+use base64::Engine as _;
+use base64::engine::general_purpose::STANDARD;
+use serde_json::{Value, json};
+
+use super::file::{self, Edit, Standing};
+use crate::ledger::Written;
+use crate::model::{Change, Checked, Plan, Problem, Subject};
+use crate::roster::{Grant, Kubernetes, Member, Oidc, User, WebUrl};
+use crate::sys::trust::Trust;
+
+pub const PATH: &str = ".kube/config";
+
+/// The public facts about the cluster.
+#[derive(Debug)]
+pub struct Cluster {
+    server: WebUrl,
+    /// Certificates in PEM, in base64. Without any, the system's are used.
+    ca_data: Option<String>,
+    oidc: Oidc,
+}
+
+impl Cluster {
+    pub fn read(section: &Kubernetes, trust: Trust<'_>) -> Result<Self, Problem> {
+        let (mut server, mut ca) = (section.server.clone(), None);
+        if let Some(path) = section.kubeconfig.as_deref().filter(|_| server.is_none() || section.ca_file.is_none()) {
+            let text = trust.read(path)?;
+            let (found, pem) = current_cluster(&text, path, trust).map_err(|problem| problem.at(path.display()))?;
+            server = server.or(Some(found));
+            ca = pem.map(|pem| (pem, path));
+        }
+        if let Some(path) = &section.ca_file {
+            ca = Some((trust.read(path)?, path));
+        }
+        let ca_data = ca.map(|(pem, path)| certificates(&pem).map_err(|problem| problem.at(path.display()))).transpose()?;
+        let server = server.ok_or_else(|| Problem::new("nothing says where the cluster is", "set `kubernetes.server`"))?;
+        Ok(Self { server, ca_data, oidc: section.oidc.clone() })
+    }
+
+    pub fn render(&self, user: &User) -> String {
+        let Oidc { issuer, client_id, grant, .. } = &self.oidc;
+        let mut args = vec!["oidc-login".to_owned(), "get-token".to_owned()];
+        args.extend([format!("--oidc-issuer-url={issuer}"), format!("--oidc-client-id={client_id}")]);
+        let grant: &[&str] = match grant {
+            Grant::Browser => &[],
+            Grant::DeviceCode => &["--grant-type=device-code", "--skip-open-browser"],
+            Grant::Keyboard => &["--grant-type=authcode-keyboard"],
+        };
+        args.extend(["--oidc-extra-scope=email", "--oidc-extra-scope=offline_access"].iter().chain(grant).map(|&arg| arg.to_owned()));
+        let exec = json!({
+            "apiVersion": "client.authentication.k8s.io/v1",
+            "interactiveMode": "IfAvailable",
+            "command": "kubectl",
+            "args": args,
+        });
+        self.render_with(user, &json!({"exec": exec}))
+    }
+
+    fn render_with(&self, user: &User, login: &Value) -> String {
+        let present = |mut object: Value| {
+            object.as_object_mut().into_iter().for_each(|fields| fields.retain(|_, value| !value.is_null()));
+            object
+        };
+        let cluster = present(json!({"server": self.server.to_string(), "certificate-authority-data": self.ca_data}));
+        let context = present(json!({"cluster": "cluster", "user": user.k8s_user, "namespace": user.namespaces.first()}));
+        let config = json!({
+            "apiVersion": "v1",
+            "kind": "Config",
+            "current-context": "default",
+            "clusters": [{"name": "cluster", "cluster": cluster}],
+            "contexts": [{"name": "default", "context": context}],
+            "users": [{"name": user.k8s_user, "user": login}],
+        });
+        // JSON is YAML to kubectl, and in it no name can be taken for a number or for `no`.
+        format!("{config:#}\n")
+    }
+}
+
+/// The server and the CA of a kubeconfig's current context.
+fn current_cluster(text: &str, path: &Path, trust: Trust<'_>) -> Result<(WebUrl, Option<String>), Problem> {
+    let remedy = "check it with `kubectl config view --minify`, or give `server` and `ca_file` in the roster";
+    // The parser's own message may quote a token.
+    let config: Value = serde_yaml::from_str(text).map_err(|error| {
+        Problem::new(format!("this is not YAML, from line {}", error.location().map_or(1, |place| place.line())), remedy)
+    })?;
+    let entries = |list: &str| config.get(list).and_then(Value::as_array).map_or(&[][..], Vec::as_slice);
+    let named = |list: &str, name: Option<&Value>| entries(list).iter().find(|entry| entry.get("name") == name);
+    let cluster = match (named("contexts", config.get("current-context")), entries("clusters")) {
+        (Some(context), _) => named("clusters", context.pointer("/context/cluster")),
+        (None, [only]) => Some(only),
+        (None, _) => None,
+    };
+    let field = |key: &str| cluster?.get("cluster")?.get(key)?.as_str().filter(|value| !value.is_empty());
+    let server = WebUrl::parse(field("server").ok_or_else(|| Problem::new("its current context names no server", remedy))?)?;
+    let pem = match (field("certificate-authority-data"), field("certificate-authority")) {
+        (Some(data), _) => Some(String::from_utf8_lossy(&STANDARD.decode(data.trim()).unwrap_or_default()).into_owned()),
+        (None, Some(file)) => Some(trust.read(&path.parent().unwrap_or(path).join(file))?),
+        (None, None) => None,
+    };
+    Ok((server, pem))
+}
+
+/// Only the certificates, since a CA's file sometimes holds its private key too.
+fn certificates(pem: &str) -> Result<String, Problem> {
+    const BEGIN: &str = "-----BEGIN CERTIFICATE-----";
+    const END: &str = "-----END CERTIFICATE-----\n";
+    let bodies = pem.split(BEGIN).skip(1).filter_map(|rest| rest.split_once("-----")).filter(|(_, end)| end.starts_with("END CERTIFICATE"));
+    let certificates: String = bodies.flat_map(|(body, _)| [BEGIN, body, END]).collect();
+    if certificates.is_empty() {
+        return Err(Problem::new("the CA holds no certificate", "give the cluster's CA in PEM form"));
+    }
+    Ok(STANDARD.encode(certificates))
+}
+
+pub fn plan(member: &Member<'_>, cluster: &Cluster, found: &file::Found, written: &mut Written) -> Plan<Edit> {
+    let (name, wanted) = (member.name(), cluster.render(member.user));
+    let mut plan = Plan::default();
+    let word = match file::standing(PATH, found, Some(&wanted), written) {
+        Standing::Absent => {
+            let change = Change::add(name, Subject::Kubeconfig, format!("write ~/{PATH} for {}", cluster.server));
+            plan.step(change, Edit::new(PATH, None, Some(wanted), written));
+            "missing"
+        }
+        Standing::Ours(content) if content == wanted.as_bytes() => "ok",
+        Standing::Ours(_) => {
+            let cause = format!("~/{PATH} was written for other settings than the roster's, and is never replaced");
+            plan.warn(name, Subject::Kubeconfig, Problem::new(cause, "delete it, and the next run writes a new one"));
+            "stale"
+        }
+        Standing::Theirs(_) | Standing::Blocked(_) => "their own",
+    };
+    plan.state(name, Subject::Kubeconfig, word);
+    plan
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn only_the_current_server_and_its_certificates_are_taken_from_roots_kubeconfig() {
+        let ca = "-----BEGIN PRIVATE KEY-----\nMARKER\n-----END PRIVATE KEY-----\n-----BEGIN CERTIFICATE-----\nQ0E=\n-----END CERTIFICATE-----";
+        let text = format!(
+            "current-context: b\ncontexts: [{{name: a, context: {{cluster: a}}}}, {{name: b, context: {{cluster: b}}}}]\n\
+             clusters:\n- {{name: a, cluster: {{server: 'https://a.example.com'}}}}\n\
+             - {{name: b, cluster: {{server: 'https://b.example.com', certificate-authority-data: {}}}}}\n",
+            STANDARD.encode(ca)
+        );
+        let (server, pem) = current_cluster(&text, Path::new("/k"), Trust::Waived).unwrap();
+        assert_eq!(server.to_string(), "https://b.example.com");
+        let kept = STANDARD.decode(certificates(&pem.unwrap()).unwrap()).unwrap();
+        assert_eq!(kept, b"-----BEGIN CERTIFICATE-----\nQ0E=\n-----END CERTIFICATE-----\n");
+    }
+}

@@ -1,0 +1,40 @@
+//! `authorized_keys`, which follows the roster until its owner edits it.
+
+use super::file::{self, Edit, Standing};
+use crate::ledger::Written;
+use crate::model::{Change, Plan, Problem, Subject};
+use crate::roster::Member;
+
+pub const PATH: &str = ".ssh/authorized_keys";
+
+pub fn plan(member: &Member<'_>, found: &file::Found, written: &mut Written) -> Plan<Edit> {
+    let (name, keys) = (member.name(), &member.user.ssh_keys);
+    let wanted = (!keys.is_empty()).then(|| keys.iter().flat_map(|key| [&**key, "\n"]).collect::<String>());
+    let mut plan = Plan::default();
+    let mut left_alone = |why: String| {
+        let remedy = "add them by hand, or delete the file and the next run writes it";
+        plan.warn(name, Subject::Ssh, Problem::new(format!("~/{PATH} {why}"), remedy));
+    };
+    let (change, old) = match (file::standing(PATH, found, wanted.as_deref(), written), &wanted) {
+        (Standing::Absent, Some(_)) => (Change::add(name, Subject::Ssh, format!("write ~/{PATH}")), None),
+        (Standing::Ours(old), Some(new)) if old != new.as_bytes() => (Change::update(name, Subject::Ssh, format!("update ~/{PATH}")), Some(old)),
+        (Standing::Ours(old), None) => (Change::remove(name, Subject::Ssh, format!("remove ~/{PATH}, as the roster lists no key")), Some(old)),
+        (Standing::Theirs(content), Some(_)) => {
+            let text = String::from_utf8_lossy(content);
+            let blobs = keys.iter().filter_map(|key| key.split(' ').find(|word| word.starts_with("AAAA")));
+            let lacking = blobs.filter(|blob| !text.contains(blob)).count();
+            if lacking > 0 {
+                left_alone(format!("is their own, and lacks {lacking} of the roster's keys"));
+            }
+            return plan;
+        }
+        (Standing::Blocked(kind), Some(_)) => {
+            left_alone(format!("is blocked by {} that is not ours, so the roster's keys are not in it", kind.noun()));
+            return plan;
+        }
+        _ => return plan,
+    };
+    let change = change.with_diff(&String::from_utf8_lossy(old.unwrap_or_default()), wanted.as_deref().unwrap_or_default());
+    plan.step(change, Edit::new(PATH, old, wanted, written));
+    plan
+}

@@ -1,0 +1,98 @@
+//! A second process of this program, which becomes the user and works in their home.
+//! It starts as root, so it runs even when the user could not reach the program's file.
+
+use std::io::{self, Write as _};
+use std::time::Duration;
+
+use anyhow::Context;
+use serde::de::DeserializeOwned;
+use serde::{Deserialize, Serialize};
+
+use super::{clone, file, inherit};
+use crate::model::{Account, Problem, Remedy};
+use crate::sys::dir::Dir;
+use crate::sys::{files, privilege, process};
+
+/// The hidden subcommand.
+pub const COMMAND: &str = "__as-user";
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub enum Job {
+    /// Copies what is missing from /etc/skel.
+    Seed,
+    Links(inherit::Edit),
+    File(file::Edit),
+    Clone(clone::Order),
+}
+
+/// Whether the job was carried out. It is not if the user has put something of their own there since the plan.
+pub type Outcome = Result<bool, Problem>;
+
+/// Runs `jobs` as `account`. `progress` hears how many of how many objects a clone has received.
+pub fn run(account: &Account, jobs: &[&Job], deadline: Duration, mut progress: impl FnMut(u64, u64)) -> Vec<Outcome> {
+    let watch = |said: &[u8]| {
+        let said = String::from_utf8_lossy(said);
+        let counts = said.lines().filter_map(|line| line.split_once('/')).next_back();
+        if let Some((Ok(done), Ok(total))) = counts.map(|(done, total)| (done.parse(), total.parse())) {
+            progress(done, total);
+        }
+    };
+    match call::<Vec<Outcome>>(COMMAND, account, &jobs, deadline, watch) {
+        Ok(outcomes) if outcomes.len() == jobs.len() => outcomes,
+        failed => {
+            let problem = failed.err().unwrap_or_else(|| Problem::new("the worker's answer is incomplete", "run again"));
+            vec![Err(problem); jobs.len()]
+        }
+    }
+}
+
+/// Sends `request` to the hidden subcommand `command`, which answers through [`serve`].
+pub fn call<R: DeserializeOwned>(
+    command: &str,
+    account: &Account,
+    request: &impl Serialize,
+    deadline: Duration,
+    watch: impl FnMut(&[u8]),
+) -> Result<R, Problem> {
+    let call = || {
+        let mut worker = process::command(process::SELF);
+        worker.arg(command).env("HOME", &account.home).env("USER", &*account.name).env("LOGNAME", &*account.name);
+        let output = process::capture(worker.stdin(process::input(&serde_json::to_vec(&(account, request))?)?), deadline, watch)?;
+        serde_json::from_slice::<Result<R, Problem>>(&output.stdout).ok().with_context(|| format!("it ended early ({})", output.status))
+    };
+    call().with_context(|| format!("the work as {} failed", account.name)).remedy("the next run tries again; a large clone may need a higher `repo.timeout_seconds`")?
+}
+
+/// The worker's side of [`call`].
+pub fn serve<Q: DeserializeOwned, R: Serialize>(work: impl FnOnce(&Account, Q) -> Result<R, Problem>) -> io::Result<()> {
+    let (account, request): (Account, Q) = serde_json::from_reader(io::stdin().lock())?;
+    let answer = privilege::drop_to(&account).remedy("run as root").and_then(|()| work(&account, request));
+    io::stdout().write_all(&serde_json::to_vec(&answer)?)?;
+    io::stdout().flush()
+}
+
+pub fn work(account: &Account, jobs: Vec<Job>) -> Result<Vec<Outcome>, Problem> {
+    let home = super::open(account)?;
+    Ok(jobs.into_iter().map(|job| carry_out(account, &home, &job)).collect())
+}
+
+fn carry_out(account: &Account, home: &Dir, job: &Job) -> Outcome {
+    let remedy = "check that the user owns it, and that the disk is writable and has room";
+    match job {
+        Job::Seed => {
+            let copied = process::run(process::command("cp").args(["-RPn", "/etc/skel/."]).arg(&account.home));
+            copied.map(|_| true).remedy(files::WRITE_REMEDY)
+        }
+        Job::Links(edit) => inherit::apply(home, edit).remedy(remedy),
+        Job::File(edit) => file::apply(home, edit).remedy(remedy),
+        Job::Clone(order) => {
+            let mut told = None;
+            clone::apply(home, &account.home, order, |done, total| {
+                let percent = Some(done * 100 / total.max(1));
+                if std::mem::replace(&mut told, percent) != percent {
+                    let _ = io::stderr().write_all(format!("{done}/{total}\n").as_bytes());
+                }
+            })
+        }
+    }
+}

@@ -1,0 +1,82 @@
+//! Accounts and their groups, changed through the host's own tools so that subuid ranges and local policy hold.
+
+mod observe;
+mod plan;
+
+use std::os::unix::fs::MetadataExt;
+use std::path::PathBuf;
+
+use anyhow::{Context, ensure};
+pub use observe::observe;
+pub use plan::plan;
+
+use crate::ledger::Ledger;
+use crate::model::{Account, GroupName, Problem, Remedy, Uid, UserName};
+use crate::sys::dir::Dir;
+use crate::sys::process::{command, run};
+use crate::sys::{files, passwd};
+
+const REMEDY: &str = "mend what the message names, then run again; nothing is lost";
+
+/// There is no way to say "delete" or "leave a group" here, and that is the point.
+#[derive(Debug)]
+pub enum Action {
+    MakeGroup(GroupName),
+    Create { account: Account, shell: PathBuf, comment: String, own_group_exists: bool },
+    /// Makes what an interrupted `useradd` did not.
+    Finish(Account),
+    Join(UserName, GroupName),
+    SetShell(UserName, PathBuf),
+}
+
+impl Action {
+    /// Whether the user's other steps are pointless once this one has failed.
+    pub fn is_foundation(&self) -> bool {
+        matches!(self, Self::Create { .. } | Self::Finish(_))
+    }
+}
+
+pub fn apply(action: &Action, ledger: &mut Ledger) -> Result<(), Problem> {
+    match action {
+        Action::MakeGroup(group) => run(command("groupadd").args(["--system", group])).map(drop),
+        Action::Create { account, shell, comment, own_group_exists } => create(account, shell, comment, *own_group_exists),
+        Action::Finish(account) => finish(account),
+        Action::Join(user, group) => run(command("gpasswd").args(["--add", user, group])).map(drop),
+        Action::SetShell(user, shell) => run(command("usermod").arg("--shell").arg(shell).arg(&**user)).map(|_| {
+            ledger.accounts.entry(user.clone()).and_modify(|record| record.shell = Some(shell.clone()));
+        }),
+    }
+    .remedy(REMEDY)
+}
+
+pub fn create(account: &Account, shell: &std::path::Path, comment: &str, own_group_exists: bool) -> anyhow::Result<()> {
+    let Account { name, uid, gid, home } = account;
+    let mut useradd = command("useradd");
+    // `*`, because sshd without PAM takes `!` for a locked account and refuses its keys.
+    useradd.args(["--password", "*", "--comment", comment, "--uid", &uid.to_string(), "--create-home", "--no-log-init"]);
+    // A password that ages, or a default expiry, would lock out an account that has only keys.
+    useradd.args(["--expiredate", "", "--inactive", "-1", "-K", "PASS_MAX_DAYS=-1", "-K", "HOME_MODE=0700", "-K", "UMASK=077"]);
+    if own_group_exists {
+        useradd.args(["--no-user-group", "--gid", &gid.to_string()]);
+    } else {
+        useradd.args(["--user-group", "-K", &format!("GID_MIN={gid}"), "-K", &format!("GID_MAX={gid}")]);
+    }
+    run(useradd.arg("--home-dir").arg(home).arg("--shell").arg(shell).arg(&**name)).map(drop)
+}
+
+fn finish(account: &Account) -> anyhow::Result<()> {
+    let Account { name, uid, gid, home } = account;
+    if !passwd::is_known_group(name) {
+        run(command("groupadd").args(["--gid", &gid.to_string(), name]))?;
+    }
+    let finish_home = || {
+        let (parent, leaf) = home.parent().zip(home.file_name()).context("it has no parent")?;
+        files::make_folders(parent, 0o755)?;
+        let folder = Dir::open(parent)?.make_folder(leaf, 0o700)?;
+        let owner = Uid(home.symlink_metadata()?.uid());
+        ensure!(owner == *uid || owner == Uid::ROOT && folder.names(1)?.is_empty(), "it is someone else's");
+        folder.set_mode(0o700)?;
+        anyhow::Ok(std::os::unix::fs::lchown(home, Some(uid.0), Some(gid.0))?)
+    };
+    finish_home().with_context(|| format!("cannot finish {}", home.display()))
+}

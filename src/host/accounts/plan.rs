@@ -1,0 +1,239 @@
+use std::collections::{BTreeMap, BTreeSet, HashMap};
+use std::path::PathBuf;
+
+use super::Action;
+use super::observe::{Observation, Stranger};
+use crate::ledger::{Ledger, Origin, Record};
+use crate::model::{Account, Change, Effect, Gid, GroupName, Plan, Problem, Subject, Tier, Uid, UserName, listed};
+use crate::roster::{HomeStage, Member, Roster, User};
+use crate::sys::passwd::Passwd;
+
+const DEFAULT_SHELL: &str = "/bin/bash";
+
+struct Planner<'a> {
+    observation: &'a Observation<'a>,
+    ledger: &'a mut Ledger,
+    plan: Plan<Action>,
+    free_ids: std::slice::Iter<'a, u32>,
+    /// Everyone who has or had each number, according to the ledger and this plan.
+    uid_holders: HashMap<Uid, UserName>,
+    gid_holders: HashMap<Gid, UserName>,
+    groups_made: BTreeSet<GroupName>,
+}
+
+/// Settles each user's account. Those who have one, or will, come back as members.
+pub fn plan<'r>(
+    roster: &Roster,
+    users: &BTreeMap<&UserName, &'r User>,
+    observation: &Observation<'_>,
+    ledger: &mut Ledger,
+) -> (Plan<Action>, Vec<Member<'r>>) {
+    ledger.retired.highest_id = observation.highest_id;
+    // A making that never began leaves nothing to remember.
+    ledger.accounts.retain(|name, record| record.origin != Origin::Unfinished || observation.database.users.contains_key(&**name));
+    let records = || ledger.accounts.iter().map(|(name, record)| (record, name.clone()));
+    let mut planner = Planner {
+        uid_holders: ledger.retired.uids.clone().into_iter().chain(records().map(|(record, name)| (record.uid, name))).collect(),
+        gid_holders: ledger.retired.gids.clone().into_iter().chain(records().map(|(record, name)| (record.gid, name))).collect(),
+        observation,
+        ledger,
+        plan: Plan::default(),
+        free_ids: observation.free_ids.iter(),
+        groups_made: BTreeSet::new(),
+    };
+    let groups = Tier::ALL.map(|tier| (tier, roster.groups_of(tier)));
+    let mut members = Vec::with_capacity(users.len());
+    for (&name, &user) in users {
+        match planner.account(name, user) {
+            Ok((account, home)) => {
+                let tier_groups = groups.iter().find(|(tier, _)| *tier == user.tier).map_or(&[][..], |(_, groups)| groups);
+                planner.groups(&account, user.tier, tier_groups);
+                members.push(Member { user, account, home });
+            }
+            Err(problem) => {
+                planner.plan.state(name, Subject::Account, "refused");
+                planner.plan.fail(name, Subject::Account, problem);
+            }
+        }
+    }
+    (planner.plan, members)
+}
+
+impl Planner<'_> {
+    fn account(&mut self, name: &UserName, user: &User) -> Result<(Account, HomeStage), Problem> {
+        let Observation { database, strangers, .. } = self.observation;
+        match (database.users.get(&**name), strangers.get(name)) {
+            (Some(entry), _) => self.existing(name, user, entry, Origin::Adopted),
+            (None, Some(stranger)) if !database.damaged.contains(&**name) => match stranger.elsewhere.known()? {
+                Some(entry) => self.existing(name, user, entry, Origin::External),
+                None => self.new_account(name, user, stranger),
+            },
+            _ => Err(Problem::new("its line in /etc/passwd cannot be parsed", "repair it with `pwck`")),
+        }
+    }
+
+    fn existing(&mut self, name: &UserName, user: &User, entry: &Passwd, found_as: Origin) -> Result<(Account, HomeStage), Problem> {
+        if entry.uid.is_system() {
+            return Err(Problem::new(format!("`{name}` is a system account, with UID {}", entry.uid), "choose another account name"));
+        }
+        if let Some(twin) = self.observation.database.names_of(entry.uid).iter().find(|other| **other != **name) {
+            return Err(Problem::new(format!("it shares UID {} with `{twin}`", entry.uid), "give each account a UID of its own"));
+        }
+        let is_this_account = |record: &&Record| {
+            record.uid == entry.uid
+                && (record.origin == Origin::External) == (found_as == Origin::External)
+                // Someone may have made the account by hand after a run was killed. Ours has the login as its comment.
+                && (record.origin != Origin::Unfinished || entry.comment == user.authentik_user.local_part())
+        };
+        let record = self.ledger.accounts.get(name).filter(is_this_account);
+        let (origin, our_shell) = record.map_or((found_as, false), |record| (record.origin, record.shell.as_ref() == Some(&entry.shell)));
+        if record.is_none() {
+            self.ledger.enrol(name, Record::new(entry.uid, entry.gid, found_as));
+        }
+        let account = entry.account(name);
+        if let Some(uid) = user.uid.filter(|uid| *uid != entry.uid) {
+            let cause = format!("the roster says UID {uid}, and the account keeps {}", entry.uid);
+            self.plan.warn(name, Subject::Account, Problem::new(cause, "correct the roster: a UID is never changed"));
+        }
+        if our_shell && let Some(shell) = self.shell(name, user).filter(|shell| *shell != entry.shell) {
+            let change = Change::update(name, Subject::Account, format!("set the login shell to {}", shell.display()));
+            self.plan.step(change, Action::SetShell(name.clone(), shell));
+        }
+        let word = match origin {
+            Origin::Unfinished => "unfinished",
+            Origin::Created => "created",
+            Origin::Adopted => "adopted",
+            Origin::External => "external",
+        };
+        self.plan.state(name, Subject::Account, word);
+        if origin != Origin::Unfinished {
+            return Ok((account, HomeStage::Existing));
+        }
+        let change = Change::update(name, Subject::Account, "finish the account that an interrupted run began");
+        self.plan.step(change, Action::Finish(account.clone()));
+        Ok((account, HomeStage::HalfMade))
+    }
+
+    /// The roster's shell, if it names one that can be run.
+    fn shell(&mut self, name: &UserName, user: &User) -> Option<PathBuf> {
+        let shell = &user.shell.as_ref()?.0;
+        if self.observation.missing_shells.contains(shell) {
+            let problem = Problem::new(format!("the shell {shell} is not installed"), "install it, and the next run sets it");
+            self.plan.warn(name, Subject::Account, problem);
+            return None;
+        }
+        Some(shell.into())
+    }
+
+    fn new_account(&mut self, name: &UserName, user: &User, stranger: &Stranger) -> Result<(Account, HomeStage), Problem> {
+        let before = self.ledger.accounts.get(name).cloned();
+        if before.as_ref().is_some_and(|record| record.origin == Origin::External) {
+            return Err(Problem::new(
+                "this account comes from a directory, which does not list it now; no local twin is made",
+                format!("repair the name service until `getent passwd {name}` answers, or take the user out of the roster"),
+            ));
+        }
+        let home_owner = stranger.home_owner.known()?.copied();
+        let had = home_owner.or(before.as_ref().map(|record| (record.uid, record.gid)));
+        let own_group = self.observation.database.groups.get(&**name).copied();
+        if stranger.names_a_group && !self.is_former_group(name, own_group, had) {
+            let cause = format!("a group named `{name}` exists, and the account would gain its power");
+            return Err(Problem::new(cause, "choose another account name, or remove the group if it is a leftover"));
+        }
+        let uid = match (home_owner, user.uid) {
+            (Some((owner, _)), _) => self.claim_home(name, user, stranger, owner)?,
+            (None, Some(uid)) => match self.uid_holder(uid, name) {
+                Some(holder) => return Err(Problem::new(format!("UID {uid} is or was {holder}'s"), "choose another, or remove `uid`")),
+                None => uid,
+            },
+            (None, None) => match had.filter(|(uid, _)| self.uid_holder(*uid, name).is_none()) {
+                Some((uid, _)) => uid,
+                None => Uid(self.free_id()?),
+            },
+        };
+        let candidates = had.filter(|(old, _)| *old == uid).map(|(_, gid)| gid).into_iter().chain([Gid(uid.0)]);
+        let gid = match own_group.or(candidates.into_iter().find(|gid| self.is_free_gid(*gid, name))) {
+            Some(gid) => gid,
+            None => Gid(self.free_id()?),
+        };
+
+        let shell = self.shell(name, user).unwrap_or_else(|| DEFAULT_SHELL.into());
+        let account = Account { name: name.clone(), uid, gid, home: stranger.home.clone() };
+        let (origin, stage, home) = match home_owner {
+            Some(_) => (Origin::Adopted, HomeStage::Existing, "the home found at"),
+            None => (Origin::Unfinished, HomeStage::New, "home"),
+        };
+        let files = before.filter(|_| home_owner.is_some()).map(|record| record.files).unwrap_or_default();
+        self.ledger.enrol(name, Record { shell: Some(shell.clone()), files, ..Record::new(uid, gid, origin) });
+        self.uid_holders.insert(uid, name.clone());
+        self.gid_holders.insert(gid, name.clone());
+        let summary = format!("create with UID {uid}, {home} {}, shell {}", account.home.display(), shell.display());
+        let comment = user.authentik_user.local_part().to_owned();
+        let action = Action::Create { account: account.clone(), shell, comment, own_group_exists: own_group.is_some() };
+        self.plan.step(Change::add(name, Subject::Account, summary), action);
+        self.plan.state(name, Subject::Account, "missing");
+        Ok((account, stage))
+    }
+
+    /// A private group that outlived this same person's account, and that nobody else holds.
+    fn is_former_group(&self, name: &UserName, group: Option<Gid>, had: Option<(Uid, Gid)>) -> bool {
+        group.zip(had).is_some_and(|(gid, (_, former))| {
+            gid == former && !Uid(gid.0).is_system() && self.observation.database.holders_of(gid).iter().all(|holder| *holder == &**name)
+        })
+    }
+
+    /// A folder that is already there keeps its owner's number, so that the files in it stay theirs.
+    fn claim_home(&self, name: &UserName, user: &User, stranger: &Stranger, owner: Uid) -> Result<Uid, Problem> {
+        let whose = match (self.uid_holder(owner, name), user.uid) {
+            (Some(holder), _) => holder,
+            (None, Some(uid)) if uid != owner => format!("UID {owner}, not to the roster's {uid}"),
+            (None, _) if owner.is_system() => format!("the system's UID {owner}"),
+            (None, _) => return Ok(owner),
+        };
+        let cause = format!("{} exists and belongs to {whose}", stranger.home.display());
+        Err(Problem::new(cause, "move it away, or `chown -R` it to an unused UID if it is this person's"))
+    }
+
+    /// Someone other than `name` who has or had `uid`.
+    fn uid_holder(&self, uid: Uid, name: &UserName) -> Option<String> {
+        let former = self.uid_holders.get(&uid).filter(|holder| *holder != name).map(ToString::to_string);
+        self.observation.database.names_of(uid).first().cloned().or(former)
+    }
+
+    fn is_free_gid(&self, gid: Gid, name: &UserName) -> bool {
+        !Uid(gid.0).is_system()
+            && self.observation.database.group_name(gid).is_none()
+            && self.gid_holders.get(&gid).is_none_or(|holder| holder == name)
+    }
+
+    fn free_id(&mut self) -> Result<u32, Problem> {
+        let exhausted = || Problem::new("every number up to UID_MAX has been used", "raise UID_MAX in /etc/login.defs");
+        self.free_ids.next().copied().ok_or_else(exhausted)
+    }
+
+    fn groups(&mut self, account: &Account, tier: Tier, wanted: &[GroupName]) {
+        let (name, database) = (&account.name, self.observation.database);
+        let mut missing = wanted.iter().filter(|group| !database.is_in(name, group));
+        if self.ledger.accounts.get(name).is_some_and(|record| record.origin == Origin::External) {
+            let remedy = match listed(missing.by_ref()) {
+                groups if groups.is_empty() => "nothing, unless a local account was meant: then choose another name".to_owned(),
+                groups => format!("grant {groups} in the directory"),
+            };
+            let cause = "the account is external, so it and its groups are left to its directory";
+            self.plan.warn(name, Subject::Account, Problem::new(cause, remedy));
+        }
+        for group in missing {
+            if !database.groups.contains_key(&**group) && self.groups_made.insert(group.clone()) {
+                let change = Change::new(Effect::Add, None, Subject::Account, format!("create group {group}"));
+                self.plan.step(change, Action::MakeGroup(group.clone()));
+            }
+            self.plan.step(Change::add(name, Subject::Account, format!("join group {group}")), Action::Join(name.clone(), group.clone()));
+        }
+        let beyond = database.groups_beyond(name, wanted);
+        if tier != Tier::Admin && !beyond.is_empty() {
+            let cause = format!("holds groups beyond the {tier} tier: {}", listed(&beyond));
+            let remedy = format!("they stay; to take one away, run `gpasswd --delete {name} GROUP`");
+            self.plan.warn(name, Subject::Account, Problem::new(cause, remedy));
+        }
+    }
+}

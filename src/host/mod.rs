@@ -1,0 +1,9 @@
+//! The subjects that root converges itself. Each has `observe`, a pure `plan`, and `apply`.
+
+pub mod accounts;
+pub mod owned;
+pub mod ports;
+pub mod routes;
+pub mod settings;
+pub mod shell;
+pub mod units;

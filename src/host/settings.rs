@@ -1,0 +1,60 @@
+//! Claude Code's machine-wide settings. Invalid JSON there stops Claude Code for everyone, and everyone can read it.
+
+use std::path::Path;
+
+use serde_json::Value;
+
+use super::owned::{self, Wanted, Write};
+use crate::ledger::Ledger;
+use crate::model::{Observed, Plan, Problem, Subject};
+use crate::roster::Roster;
+use crate::secrets::scan;
+use crate::sys::dir::Attributes;
+use crate::sys::files::{self, Found};
+use crate::sys::trust::Trust;
+
+pub const PATH: &str = "/etc/claude-code/managed-settings.json";
+
+#[derive(Debug)]
+pub struct Observation {
+    source: Result<String, Problem>,
+    installed: Observed<Found>,
+}
+
+pub fn observe(roster: &Roster, trust: Trust<'_>) -> Option<Observation> {
+    Some(Observation { source: read(roster.managed_settings()?, trust), installed: files::observe(PATH) })
+}
+
+pub fn read(path: &Path, trust: Trust<'_>) -> Result<String, Problem> {
+    let text = trust.read(path)?;
+    check(&text).map_err(|problem| problem.at(path.display()))?;
+    Ok(text)
+}
+
+fn check(text: &str) -> Result<(), Problem> {
+    if let Some(line) = text.lines().position(|line| line.contains(char::REPLACEMENT_CHARACTER)) {
+        return Err(Problem::new(format!("line {} is not UTF-8", line + 1), "save the file as UTF-8"));
+    }
+    let json: Value = serde_json::from_str(text).map_err(|error| {
+        Problem::new(format!("this is not JSON: {error}"), "correct it; JSON has no comments and no comma after the last item")
+    })?;
+    if !json.is_object() {
+        return Err(Problem::new("the settings are not a JSON object", "put them inside `{ }`"));
+    }
+    scan::locate(text).map_or(Ok(()), |place| {
+        let cause = format!("it holds what looks like a secret {place}, and every user could read it");
+        Err(Problem::new(cause, "take the value out, and rotate it if others have seen the file"))
+    })
+}
+
+pub fn plan(observation: &Observation, ledger: &mut Ledger) -> Plan<Write> {
+    let mut plan = Plan::default();
+    match &observation.source {
+        Ok(content) => {
+            let wanted = Wanted { subject: Subject::Settings, path: PATH, content, attributes: Attributes::PUBLIC };
+            owned::plan(&wanted, &observation.installed, ledger, &mut plan);
+        }
+        Err(problem) => plan.fail(None, Subject::Settings, problem.clone()),
+    }
+    plan
+}

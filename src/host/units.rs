@@ -1,0 +1,264 @@
+//! Per-user instances of template units: installed, enabled, started, and stopped only when parked.
+
+use std::collections::{BTreeMap, HashMap, HashSet};
+use std::path::{Path, PathBuf};
+
+use crate::model::{Change, Effect, Observed, Plan, Port, Ports, Problem, ServiceName, Subject, UserName};
+use crate::roster::{Member, Service};
+use crate::sys::dir::Attributes;
+use crate::sys::sockets::Listeners;
+use crate::sys::systemd::{self, Activity, UNIT_DIR};
+use crate::sys::trust::Trust;
+use crate::sys::{files, process};
+
+const T3_TEMPLATE: &str = include_str!("../../systemd/t3-serve@.service");
+const SEARCH_PATH: [&str; 5] =
+    [UNIT_DIR, "/run/systemd/system", "/usr/local/lib/systemd/system", "/usr/lib/systemd/system", "/lib/systemd/system"];
+
+#[derive(Debug)]
+pub struct Observation {
+    templates: BTreeMap<ServiceName, Result<Template, Problem>>,
+    links: Result<Links, Problem>,
+    /// Absent where systemd is not running.
+    activities: Observed<HashMap<String, Activity>>,
+}
+
+#[derive(Debug)]
+struct Template {
+    path: PathBuf,
+    /// The text, if the host lacks the file.
+    to_install: Option<String>,
+    wanted_by: String,
+    missing_program: Option<String>,
+}
+
+#[derive(Debug, Default)]
+struct Links {
+    enabling: HashMap<String, Vec<PathBuf>>,
+    masked: HashSet<String>,
+}
+
+#[derive(Debug)]
+pub enum Action {
+    Install(PathBuf, String),
+    Enable { link: PathBuf, template: PathBuf },
+    Disable(Vec<PathBuf>),
+    Start(String),
+    Stop(String),
+}
+
+pub fn observe(services: &BTreeMap<ServiceName, Service>, trust: Trust<'_>) -> Observation {
+    let patterns: Vec<String> = services.keys().map(|name| format!("{name}@*.service")).collect();
+    Observation {
+        templates: services.iter().map(|(name, service)| (name.clone(), template(name, service, trust))).collect(),
+        links: links(),
+        activities: systemd::is_running().then(|| systemd::activities(&patterns)).transpose().into(),
+    }
+}
+
+fn template(name: &ServiceName, service: &Service, trust: Trust<'_>) -> Result<Template, Problem> {
+    let file = format!("{name}@.service");
+    let installed = SEARCH_PATH.iter().map(|folder| Path::new(folder).join(&file)).find(|path| path.symlink_metadata().is_ok());
+    let text = match (&installed, &service.template) {
+        (Some(path), _) => Trust::Waived.read(path)?,
+        (None, Some(source)) => read_template(source, trust)?,
+        (None, None) if name.is_t3() => T3_TEMPLATE.to_owned(),
+        (None, None) => return Err(Problem::new(format!("the host has no {file}"), format!("install it, or set `services.{name}.template`"))),
+    };
+    let first_word = |key| values(&text, key).find_map(|value| value.split_whitespace().next());
+    let program = first_word("X-Program").or_else(|| first_word("ExecStart")).map(|word| word.trim_start_matches(['-', '@', '+', '!', ':']));
+    Ok(Template {
+        wanted_by: first_word("WantedBy").filter(|target| !target.contains(['/', '%'])).unwrap_or("multi-user.target").to_owned(),
+        missing_program: program.filter(|program| !program.contains(['%', '"', '\'']) && !process::is_installed(program)).map(str::to_owned),
+        to_install: installed.is_none().then_some(text),
+        path: installed.unwrap_or_else(|| Path::new(UNIT_DIR).join(file)),
+    })
+}
+
+/// Reads a template that the roster names, and refuses one that would hand a user more than their own account.
+pub fn read_template(path: &Path, trust: Trust<'_>) -> Result<String, Problem> {
+    let text = trust.read(path)?;
+    let in_a_home = |file: &str| ["/home/", "%h", "~"].iter().any(|start| file.trim_start_matches('-').starts_with(start));
+    let problem = if !matches!(values(&text, "User").last(), Some("%i" | "%I")) {
+        Problem::new("the unit would not run as its user", "add `User=%i` under [Service]")
+    } else if values(&text, "EnvironmentFile").any(in_a_home) {
+        let cause = "systemd reads an EnvironmentFile as root, so a link in a home would yield another user's secrets";
+        Problem::new(cause, "source the file in ExecStart, through `sh -c`")
+    } else {
+        return Ok(text);
+    };
+    Err(problem.at(path.display()))
+}
+
+fn values<'a>(unit: &'a str, key: &'a str) -> impl Iterator<Item = &'a str> {
+    unit.lines().filter_map(|line| line.split_once('=')).filter(move |(name, _)| name.trim() == key).map(|(_, value)| value.trim())
+}
+
+fn links() -> Result<Links, Problem> {
+    let mut links = Links::default();
+    for name in files::list(UNIT_DIR)? {
+        let path = Path::new(UNIT_DIR).join(&name);
+        if name.rsplit('.').next() == Some("wants") {
+            for unit in files::list(&path)? {
+                let link = path.join(&unit);
+                links.enabling.entry(unit).or_default().push(link);
+            }
+        } else if name.contains('@') && path.read_link().is_ok_and(|target| target == Path::new("/dev/null")) {
+            links.masked.insert(name);
+        }
+    }
+    Ok(links)
+}
+
+impl Observation {
+    fn activity(&self, unit: &str) -> Option<Activity> {
+        Some(self.activities.known().ok()??.get(unit).copied().unwrap_or(Activity::Stopped))
+    }
+
+    /// Plans that a unit neither runs nor starts at boot.
+    pub fn shut_down(&self, user: &UserName, unit: &str, why: &str, plan: &mut Plan<Action>) {
+        if let Some(links) = self.links.as_ref().ok().and_then(|links| links.enabling.get(unit)) {
+            plan.step(Change::remove(user, Subject::Server, format!("disable {unit} ({why})")), Action::Disable(links.clone()));
+        }
+        if matches!(self.activity(unit), Some(Activity::Running | Activity::Starting | Activity::Crashing)) {
+            plan.step(Change::remove(user, Subject::Server, format!("stop {unit} ({why})")), Action::Stop(unit.to_owned()));
+        }
+    }
+
+    /// What could not be read.
+    pub fn gaps(&self) -> impl Iterator<Item = Problem> {
+        self.links.as_ref().err().cloned().into_iter().chain(self.activities.known().err())
+    }
+}
+
+#[derive(Debug)]
+pub struct Wanted<'a> {
+    pub services: &'a BTreeMap<ServiceName, Service>,
+    pub members: &'a [Member<'a>],
+    pub parked: &'a [&'a UserName],
+    pub ports: &'a Ports,
+    pub listeners: &'a Listeners,
+    /// Why systemd is not there, if it is not.
+    pub no_systemd: &'a Problem,
+}
+
+pub fn plan(wanted: &Wanted<'_>, observation: &Observation) -> Plan<Action> {
+    let mut plan = Plan::default();
+    observation.gaps().for_each(|problem| plan.fail(None, Subject::Server, problem));
+    if matches!(observation.activities, Observed::Absent) {
+        plan.warn(None, Subject::Server, wanted.no_systemd.clone());
+    }
+    for user in wanted.parked {
+        plan.state(user, Subject::Server, "parked");
+        wanted.services.keys().for_each(|name| observation.shut_down(user, &name.unit(user), "parked", &mut plan));
+    }
+    let Ok(links) = &observation.links else { return plan };
+    for ((name, service), template) in wanted.services.iter().zip(observation.templates.values()) {
+        let template = match template {
+            Ok(template) => template,
+            Err(problem) => {
+                plan.fail(None, Subject::Server, problem.clone());
+                continue;
+            }
+        };
+        if let Some(text) = &template.to_install {
+            let change = Change::new(Effect::Add, None, Subject::Server, format!("install {}", template.path.display()));
+            plan.step(change, Action::Install(template.path.clone(), text.clone()));
+        }
+        if let Some(program) = &template.missing_program {
+            let cause = format!("{program} is not installed, so the {name} units are enabled and not started");
+            plan.warn(None, Subject::Server, Problem::new(cause, format!("install {program}, and the next run starts them")));
+        }
+        for member in wanted.members.iter().filter(|member| !member.user.parked && service.is_for(member.name())) {
+            let port = wanted.ports.get(name).and_then(|ports| ports.get(member.name())).copied();
+            if port.is_some() || service.ports.is_none() {
+                let instance = Instance { member, unit: name.unit(member.name()), template, port };
+                let word = instance.plan(links, observation, wanted.listeners, &mut plan);
+                if name.is_t3() {
+                    plan.state(member.name(), Subject::Server, word);
+                }
+            }
+        }
+    }
+    plan
+}
+
+struct Instance<'a> {
+    member: &'a Member<'a>,
+    unit: String,
+    template: &'a Template,
+    port: Option<Port>,
+}
+
+impl Instance<'_> {
+    fn plan(&self, links: &Links, observation: &Observation, listeners: &Listeners, plan: &mut Plan<Action>) -> &'static str {
+        let (user, unit) = (self.member.name(), &self.unit);
+        if links.masked.contains(unit) {
+            plan.warn(user, Subject::Server, Problem::new(format!("{unit} is masked"), "unmask it, or mark the user `parked: true`"));
+            return "masked";
+        }
+        let enabled = links.enabling.contains_key(unit);
+        if !enabled {
+            let link = Path::new(UNIT_DIR).join(format!("{}.wants", self.template.wanted_by)).join(unit);
+            plan.step(Change::add(user, Subject::Server, format!("enable {unit}")), Action::Enable { link, template: self.template.path.clone() });
+        }
+        let listener = self.port.and_then(|port| Some((port, *listeners.get(&port)?)));
+        if let Some((port, uid)) = listener.filter(|(_, uid)| *uid != self.member.account.uid) {
+            let cause = format!("UID {uid} listens on port {port}, where the route of {user} leads");
+            plan.fail(user, Subject::Server, Problem::new(cause, format!("find the process with `ss -ltnp sport = {port}`, and end it")));
+            return "port taken";
+        }
+        let see_journal = || format!("see why with `journalctl -u {unit}`");
+        match observation.activity(unit) {
+            Some(Activity::Running) => "running",
+            Some(Activity::Starting) => "starting",
+            Some(Activity::Crashing) => {
+                plan.warn(user, Subject::Server, Problem::new(format!("{unit} keeps exiting"), see_journal()));
+                "crashing"
+            }
+            Some(_) if listener.is_some() => {
+                let cause = format!("their own process holds the port, so {unit} is not started");
+                plan.warn(user, Subject::Server, Problem::new(cause, "once that process has ended, the next run starts the unit"));
+                "by hand"
+            }
+            Some(activity) if self.template.missing_program.is_none() => {
+                if activity == Activity::Failed {
+                    plan.warn(user, Subject::Server, Problem::new(format!("{unit} had failed"), see_journal()));
+                }
+                plan.step(Change::add(user, Subject::Server, format!("start {unit}")), Action::Start(unit.clone()));
+                if activity == Activity::Failed { "failed" } else { "stopped" }
+            }
+            _ if enabled => "enabled",
+            _ => "disabled",
+        }
+    }
+}
+
+/// Carries out the actions, with one call to systemd for all the starts and one for all the stops.
+pub fn apply(actions: &[&Action]) -> Vec<Result<(), Problem>> {
+    let on_disk = |action: &Action| match action {
+        Action::Install(path, text) => Some(files::write(path, text.as_bytes(), Attributes::PUBLIC)),
+        Action::Enable { link, template } => Some(files::link(link, template)),
+        Action::Disable(links) => Some(links.iter().try_for_each(|link| files::remove(link))),
+        Action::Start(_) | Action::Stop(_) => None,
+    };
+    let written: Vec<_> = actions.iter().map(|action| on_disk(action)).collect();
+    if written.iter().any(Option::is_some) && systemd::is_running() && let Err(problem) = systemd::systemctl(&["daemon-reload"], []) {
+        tracing::warn!("{}", problem.cause);
+    }
+    let batch = |verb: &[&str], pick: fn(&Action) -> Option<&str>| {
+        let units: Vec<&str> = actions.iter().filter_map(|action| pick(action)).collect();
+        units.is_empty() || systemd::systemctl(verb, units).is_ok()
+    };
+    // Waiting for a start deadlocks a boot in which cloud-init runs us.
+    let (start, stop) = (["start", "--no-block"], ["stop"]);
+    let stopped = batch(&stop, |action| if let Action::Stop(unit) = action { Some(unit) } else { None });
+    let started = batch(&start, |action| if let Action::Start(unit) = action { Some(unit) } else { None });
+    // After a failed batch, each unit is tried alone, to tell whose it was.
+    let outcome = |(action, written): (&&Action, Option<_>)| match action {
+        Action::Start(unit) if !started => systemd::systemctl(&start, [unit.as_str()]).map(drop),
+        Action::Stop(unit) if !stopped => systemd::systemctl(&stop, [unit.as_str()]).map(drop),
+        _ => written.unwrap_or(Ok(())),
+    };
+    actions.iter().zip(written).map(outcome).collect()
+}

@@ -1,0 +1,205 @@
+//! What was made, and what was found. It is saved before the changes that it describes, and again after them.
+
+mod routes;
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::path::{Path, PathBuf};
+
+use serde::de::DeserializeOwned;
+use serde::{Deserialize, Serialize};
+
+pub use routes::{RouteHistory, RouteTable};
+
+use crate::model::{Digest, Gid, Port, Ports, Problem, Remedy, ServiceName, Uid, UserName};
+use crate::sys::dir::Attributes;
+use crate::sys::files;
+
+pub const STATE_DIR: &str = "/var/lib/provision-users";
+const VERSION: u32 = 1;
+
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+#[serde(default)]
+pub struct Ledger {
+    pub accounts: BTreeMap<UserName, Record>,
+    pub ports: Ports,
+    /// The machine-wide files, by absolute path.
+    pub files: Written,
+    /// Every config base that links have pointed to, which is how an old link is known to be ours.
+    pub bases: BTreeSet<PathBuf>,
+    /// `None` until the maps have been read once.
+    pub routes: Option<RouteHistory>,
+    pub retired: Retired,
+}
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct Record {
+    pub uid: Uid,
+    pub gid: Gid,
+    pub origin: Origin,
+    /// The login shell that we set. It follows the roster until its owner changes it.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub shell: Option<PathBuf>,
+    /// The files in the home, by path within it.
+    #[serde(default, skip_serializing_if = "Written::is_empty")]
+    pub files: Written,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "kebab-case")]
+pub enum Origin {
+    /// Its making has begun, and is not known to have ended.
+    Unfinished,
+    Created,
+    Adopted,
+    /// It comes from LDAP or another name service.
+    External,
+}
+
+/// Numbers that someone has had, and that nobody else may get.
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+#[serde(default)]
+pub struct Retired {
+    /// The highest ordinary UID or GID ever seen, on anyone's account.
+    pub highest_id: u32,
+    pub uids: BTreeMap<Uid, UserName>,
+    pub gids: BTreeMap<Gid, UserName>,
+    pub ports: BTreeMap<Port, UserName>,
+}
+
+/// What was last written to each file. While a write is under way, the old and the new content both count.
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+#[serde(transparent)]
+pub struct Written(BTreeMap<String, Vec<Digest>>);
+
+impl Written {
+    pub fn is_empty(&self) -> bool {
+        self.0.is_empty()
+    }
+
+    pub fn holds(&self, path: &str, digest: &Digest) -> bool {
+        self.0.get(path).is_some_and(|digests| digests.contains(digest))
+    }
+
+    pub fn expect(&mut self, path: &str, digest: Digest) {
+        if !self.holds(path, &digest) {
+            self.0.entry(path.to_owned()).or_default().push(digest);
+        }
+    }
+
+    pub fn settle(&mut self, path: &str, digest: Digest) {
+        self.0.insert(path.to_owned(), vec![digest]);
+    }
+
+    pub fn forget(&mut self, path: &str) {
+        self.0.remove(path);
+    }
+}
+
+impl Record {
+    pub fn new(uid: Uid, gid: Gid, origin: Origin) -> Self {
+        Self { uid, gid, origin, shell: None, files: Written::default() }
+    }
+}
+
+impl Ledger {
+    pub fn load() -> Result<Self, Problem> {
+        let remedy = "restore it from a backup, or move it away: a lost ledger costs history, never access, data or ports";
+        Ok(load(&state_path("ledger.json"), VERSION, remedy)?.unwrap_or_default())
+    }
+
+    pub fn save(&self) -> Result<(), Problem> {
+        save(&state_path("ledger.json"), VERSION, self)
+    }
+
+    /// Records an account. If the name had other numbers before, those are retired.
+    pub fn enrol(&mut self, name: &UserName, record: Record) {
+        let (uid, gid) = (record.uid, record.gid);
+        if let Some(old) = self.accounts.insert(name.clone(), record) {
+            self.retired.uids.extend((old.uid != uid).then(|| (old.uid, name.clone())));
+            self.retired.gids.extend((old.gid != gid).then(|| (old.gid, name.clone())));
+        }
+    }
+
+    pub fn port(&self, service: &ServiceName, user: &UserName) -> Option<Port> {
+        self.ports.get(service)?.get(user).copied()
+    }
+
+    pub fn assign_port(&mut self, service: &ServiceName, user: &UserName, port: Port) {
+        if self.port(service, user) != Some(port)
+            && let Some(old) = self.ports.entry(service.clone()).or_default().insert(user.clone(), port)
+        {
+            self.retired.ports.insert(old, user.clone());
+        }
+    }
+}
+
+/// The time, to the second.
+pub fn now() -> jiff::Timestamp {
+    let now = jiff::Timestamp::now();
+    jiff::Timestamp::from_second(now.as_second()).unwrap_or(now)
+}
+
+pub fn state_path(name: &str) -> PathBuf {
+    Path::new(STATE_DIR).join(name)
+}
+
+/// Makes the state folder, or one inside it, for root alone.
+pub fn make_private(folder: &Path) -> Result<(), Problem> {
+    files::make_folders(folder, 0o700).remedy(files::WRITE_REMEDY)
+}
+
+#[derive(Serialize)]
+struct Versioned<'a, T> {
+    version: u32,
+    #[serde(flatten)]
+    body: &'a T,
+}
+
+/// Writes one of our stored formats: JSON with a `version`, for root alone.
+pub fn save(path: &Path, version: u32, body: &impl Serialize) -> Result<(), Problem> {
+    let json = serde_json::to_string(&Versioned { version, body }).map_err(anyhow::Error::from);
+    let json = json.remedy("use only paths that are valid UTF-8").map_err(|problem| problem.at(path.display()))?;
+    make_private(path.parent().unwrap_or(path))?;
+    files::write(path, (json + "\n").as_bytes(), Attributes::PRIVATE)
+}
+
+/// Reads one of our stored formats. A newer version is refused, since a rewrite would lose what is not understood.
+pub fn load<T: DeserializeOwned>(path: &Path, version: u32, remedy: &str) -> Result<Option<T>, Problem> {
+    let found = files::read(path, 256 << 20).remedy(remedy)?;
+    found.map(|found| decode(&found.content, version, remedy).map_err(|problem| problem.at(path.display()))).transpose()
+}
+
+pub fn decode<T: DeserializeOwned>(json: &[u8], known: u32, remedy: &str) -> Result<T, Problem> {
+    #[derive(Deserialize)]
+    struct Head {
+        version: u32,
+    }
+    let damaged = |error: serde_json::Error| Problem::new(format!("it is damaged: {error}"), remedy);
+    let Head { version } = serde_json::from_slice(json).map_err(damaged)?;
+    if version > known {
+        let cause = format!("it has format version {version}, and this release knows versions up to {known}");
+        return Err(Problem::new(cause, "install the release that wrote it, or a later one"));
+    }
+    serde_json::from_slice(json).map_err(damaged)
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    const V1: &str = include_str!("../../tests/fixtures/ledger-v1.json");
+
+    #[test]
+    fn a_version_1_ledger_opens_whole() {
+        let ledger: Ledger = decode(V1.as_bytes(), VERSION, "").unwrap();
+        let again = serde_json::to_value(Versioned { version: 1, body: &ledger }).unwrap();
+        assert_eq!(again, serde_json::from_str::<serde_json::Value>(V1).unwrap());
+    }
+
+    #[test]
+    fn a_newer_or_damaged_ledger_is_refused_and_never_taken_for_an_empty_one() {
+        for (json, said) in [(r#"{"version": 99}"#, "version 99"), ("", "damaged"), ("{}", "damaged"), (&V1[..200], "damaged")] {
+            assert!(decode::<Ledger>(json.as_bytes(), VERSION, "").unwrap_err().cause.contains(said));
+        }
+    }
+}

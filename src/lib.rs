@@ -1,0 +1,16 @@
+//! The `provision-users` program. Its interface is the command line; this crate exports only the way in.
+
+mod cli;
+mod commands;
+mod engine;
+mod home;
+mod host;
+mod ledger;
+mod model;
+mod report;
+mod roster;
+mod sandbox;
+mod secrets;
+mod sys;
+
+pub use cli::run;

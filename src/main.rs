@@ -1,0 +1,3 @@
+fn main() -> std::process::ExitCode {
+    provision_users::run()
+}

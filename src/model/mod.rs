@@ -1,0 +1,21 @@
+//! The values that every other module speaks in. Nothing here touches the host.
+
+mod account;
+mod digest;
+mod finding;
+mod id;
+mod name;
+mod observed;
+mod plan;
+mod problem;
+mod tier;
+
+pub use account::Account;
+pub use digest::Digest;
+pub use finding::{Finding, Severity, Subject};
+pub use id::{Gid, Port, Ports, Uid};
+pub use name::*;
+pub use observed::Observed;
+pub use plan::{Change, Effect, Plan, Step};
+pub use problem::{Problem, Remedy};
+pub use tier::Tier;

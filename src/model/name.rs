@@ -1,0 +1,259 @@
+//! Text that is checked once, on parsing, and is then safe in a command, a unit, a map, a URL or a policy.
+
+use super::Problem;
+
+/// What the roster's reader and its schema need to know of a checked text type.
+pub trait Checked: Sized {
+    /// A regular expression for editors. It may let through more than `parse` does.
+    const PATTERN: &'static str;
+
+    fn parse(text: &str) -> Result<Self, Problem>;
+}
+
+macro_rules! checked_text {
+    ($(#[$doc:meta])* $name:ident, $what:literal, $rule:literal, $pattern:literal, $valid:expr) => {
+        $(#[$doc])*
+        #[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, serde::Serialize)]
+        #[serde(transparent)]
+        pub struct $name(String);
+
+        impl Checked for $name {
+            const PATTERN: &'static str = $pattern;
+
+            fn parse(text: &str) -> Result<Self, Problem> {
+                let valid: fn(&str) -> bool = $valid;
+                if valid(text) {
+                    Ok(Self(text.to_owned()))
+                } else {
+                    Err(Problem::new(format!("{} is not {}", quoted(text), $what), $rule))
+                }
+            }
+        }
+
+        impl<'de> serde::Deserialize<'de> for $name {
+            fn deserialize<D: serde::Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
+                Self::parse(&String::deserialize(deserializer)?).map_err(|problem| serde::de::Error::custom(problem.cause))
+            }
+        }
+
+        impl std::ops::Deref for $name {
+            type Target = str;
+
+            fn deref(&self) -> &str {
+                &self.0
+            }
+        }
+
+        impl std::borrow::Borrow<str> for $name {
+            fn borrow(&self) -> &str {
+                &self.0
+            }
+        }
+
+        /// Lets a map of borrowed names be searched by plain text.
+        impl std::borrow::Borrow<str> for &$name {
+            fn borrow(&self) -> &str {
+                &self.0
+            }
+        }
+
+        impl std::fmt::Display for $name {
+            fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+                f.pad(&self.0)
+            }
+        }
+    };
+}
+
+/// Refused text, shown in a message. It is cut short, because it may be a key pasted in the wrong place.
+pub fn quoted(text: &str) -> String {
+    const SHOWN: usize = 24;
+    let shown: String = text.chars().take(SHOWN).collect();
+    let more = if shown.len() < text.len() { "…" } else { "" };
+    format!("`{}{more}`", shown.escape_debug())
+}
+
+/// Names for a message: all of a few, the first few of many.
+pub fn listed<T: std::fmt::Display>(items: impl IntoIterator<Item = T>) -> String {
+    const SHOWN: usize = 8;
+    let mut items = items.into_iter();
+    let shown = items.by_ref().take(SHOWN).map(|item| item.to_string()).collect::<Vec<_>>().join(", ");
+    match items.count() {
+        0 => shown,
+        more => format!("{shown} and {more} more"),
+    }
+}
+
+/// ASCII letters, digits and `extra`, starting with a letter, a digit or `_`.
+fn word(text: &str, longest: usize, extra: &str) -> bool {
+    text.len() <= longest
+        && text.starts_with(|c: char| c.is_ascii_alphanumeric() || c == '_')
+        && text.chars().all(|c| c.is_ascii_alphanumeric() || extra.contains(c))
+}
+
+fn lower_word(text: &str, longest: usize, extra: &str) -> bool {
+    word(text, longest, extra) && !text.contains(|c: char| c.is_ascii_uppercase())
+}
+
+fn os_name(text: &str) -> bool {
+    lower_word(text, 32, "_.-") && !text.starts_with(|c: char| c.is_ascii_digit()) && !text.ends_with('.')
+}
+
+fn label(text: &str, extra: &str) -> bool {
+    lower_word(text, 63, extra) && !text.starts_with('_') && text.ends_with(|c: char| c.is_ascii_alphanumeric())
+}
+
+fn address(text: &str) -> bool {
+    text.split_once('@').is_some_and(|(local, domain)| word(local, 64, "_.+-'") && word(domain, 253, ".-"))
+}
+
+/// A public key's blob starts with its own type, which tells a whole key from a cut or mistyped one.
+fn public_key(text: &str) -> bool {
+    use base64::Engine as _;
+    let words: Vec<&str> = text.split(' ').filter(|word| !word.is_empty()).collect();
+    let is_key = |pair: &[&str]| {
+        let [kind, blob] = pair else { return false };
+        let blob = base64::engine::general_purpose::STANDARD.decode(blob).unwrap_or_default();
+        let mut fields = Vec::new();
+        let mut rest = blob.as_slice();
+        while let Some((length, tail)) = rest.split_first_chunk() {
+            let Some((field, tail)) = tail.split_at_checked(u32::from_be_bytes(*length) as usize) else { return false };
+            fields.push(field);
+            rest = tail;
+        }
+        rest.is_empty() && fields.len() > 1 && fields.first() == Some(&kind.as_bytes())
+    };
+    !text.starts_with('#') && !text.contains(char::is_control) && words.windows(2).any(is_key)
+}
+
+checked_text!(
+    /// An OS account.
+    UserName, "an account name",
+    "use up to 32 lower-case letters, digits, `_`, `.` and `-`, starting with a letter or `_`",
+    "^[a-z_][a-z0-9_.-]{0,31}$", os_name
+);
+checked_text!(
+    /// An OS group.
+    GroupName, "a group name",
+    "use up to 32 lower-case letters, digits, `_`, `.` and `-`, starting with a letter or `_`",
+    "^[a-z_][a-z0-9_.-]{0,31}$", os_name
+);
+checked_text!(
+    /// An Authentik username: a bare name or a whole e-mail address.
+    Login, "an Authentik username that the maps can hold",
+    "use letters, digits, `_`, `.`, `+` and `-`, with or without `@domain`",
+    "^[A-Za-z0-9_][A-Za-z0-9_.+-]*(@[A-Za-z0-9.-]+)?$",
+    |text| (word(text, 150, "_.+-") || address(text)) && !text.contains('\'')
+);
+checked_text!(
+    /// A key of `k8s_users`, and the end of a person's RBAC object names.
+    KubeUser, "a Kubernetes user name",
+    "use up to 63 lower-case letters, digits, `_`, `.` and `-`, starting and ending with a letter or digit",
+    "^[a-z0-9]([a-z0-9_.-]{0,61}[a-z0-9])?$", |text| label(text, "_.-")
+);
+checked_text!(
+    Namespace, "a namespace",
+    "use up to 63 lower-case letters, digits and `-`, starting and ending with a letter or digit",
+    "^[a-z0-9]([a-z0-9-]{0,61}[a-z0-9])?$", |text| label(text, "-")
+);
+checked_text!(
+    /// The subject of a person's OIDC token.
+    Email, "an e-mail address", "write it as `name@example.com`",
+    "^[A-Za-z0-9_][A-Za-z0-9_.+'-]*@[A-Za-z0-9.-]+$", address
+);
+checked_text!(
+    /// The part of a template unit's name before `@`.
+    ServiceName, "a service name",
+    "use lower-case letters, digits and `-`, without `@` or `.service`",
+    "^[a-z0-9]([a-z0-9-]{0,61}[a-z0-9])?$", |text| label(text, "-")
+);
+checked_text!(
+    VariableName, "a variable name", "use letters, digits and `_`, not starting with a digit",
+    "^[A-Za-z_][A-Za-z0-9_]*$", |text| word(text, 128, "_") && !text.starts_with(|c: char| c.is_ascii_digit())
+);
+checked_text!(
+    /// A repository beside `repo.url`, and the folder that its clone gets.
+    RepoName, "a repository name", "use letters, digits, `_`, `.` and `-`, without a path",
+    "^[A-Za-z0-9_][A-Za-z0-9_.-]*$", |text| word(text, 100, "_.-")
+);
+checked_text!(
+    Branch, "a branch name", "use letters, digits, `_`, `.`, `/`, `+` and `-`",
+    "^[A-Za-z0-9_][A-Za-z0-9_./+-]*$",
+    |text| word(text, 200, "_./+-") && !text.contains("..") && !text.contains("//") && !text.ends_with(['/', '.'])
+);
+checked_text!(
+    HostName, "a host name", "use letters, digits, `.` and `-`, as `hostname` prints it",
+    "^[A-Za-z0-9_][A-Za-z0-9_.-]*$", |text| word(text, 253, "_.-")
+);
+checked_text!(
+    /// A name that another system gave: an OIDC client, a credential.
+    Identifier, "an identifier", "use letters, digits, `_`, `.`, `:`, `@` and `-`",
+    "^[A-Za-z0-9_][A-Za-z0-9_.:@-]*$", |text| word(text, 255, "_.:@-")
+);
+checked_text!(
+    /// One line of `authorized_keys`.
+    SshKey, "a whole SSH public key", "paste the one line of the `.pub` file, such as `ssh-ed25519 AAAA… comment`",
+    "^[^\\n]+ AAAA[^\\n]+$", public_key
+);
+
+impl Login {
+    /// What the maps hold, because their readers strip the domain.
+    pub fn local_part(&self) -> &str {
+        self.split_once('@').map_or(self, |(local, _)| local)
+    }
+}
+
+impl GroupName {
+    pub fn admin_defaults() -> Vec<Self> {
+        ["sudo", "docker", "code-shared"].map(|name| Self(name.to_owned())).into()
+    }
+}
+
+impl ServiceName {
+    /// The per-user server, which every roster has.
+    pub fn t3() -> Self {
+        Self("t3-serve".to_owned())
+    }
+
+    pub fn is_t3(&self) -> bool {
+        self.0 == "t3-serve"
+    }
+
+    pub fn unit(&self, user: &UserName) -> String {
+        format!("{self}@{user}.service")
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    const KEY: &str = "ssh-ed25519 AAAAC3NzaC1lZDI1NTE5AAAAIGb2l8w0C0rYbq0n8cXo1m0B9t1YhJx3o7yq1o1m0B9t";
+
+    #[test]
+    fn account_names_that_a_tool_would_misread_are_refused() {
+        for bad in ["", "007", "Dev1", "a b", "-x", "a/b", "..", "a:b", "a\n", "é", &"a".repeat(33)] {
+            assert!(UserName::parse(bad).is_err(), "{bad:?}");
+        }
+        for good in ["no", "null", "_svc", "first.last", "dev-1"] {
+            assert_eq!(&*UserName::parse(good).unwrap(), good);
+        }
+    }
+
+    #[test]
+    fn a_login_cannot_add_a_line_or_a_field_to_a_map() {
+        for bad in ["a=root", "a\nb", "#a", "a b", "a@b@c", "@b", "a@", "a@b=c", "o'x@example.com"] {
+            assert!(Login::parse(bad).is_err(), "{bad:?}");
+        }
+        assert_eq!(Login::parse("Dev.One@example.com").unwrap().local_part(), "Dev.One");
+    }
+
+    #[test]
+    fn only_a_whole_public_key_on_one_line_is_a_key() {
+        assert!(SshKey::parse(KEY).is_ok());
+        assert!(SshKey::parse(&format!("from=\"10.0.0.0/8\" {KEY} José's laptop")).is_ok());
+        assert!(SshKey::parse(&KEY[..KEY.len() - 8]).is_err());
+        assert!(SshKey::parse(&format!("{KEY}\n{KEY}")).is_err());
+        assert!(SshKey::parse(&KEY.replace("ssh-ed25519", "ssh-rsa")).is_err());
+    }
+}

@@ -1,0 +1,66 @@
+//! The roster: read, checked whole, and typed.
+
+mod decode;
+mod locator;
+mod member;
+mod sections;
+mod user;
+mod yaml;
+
+#[cfg(test)]
+pub mod tests;
+
+use std::path::{Path, PathBuf};
+
+pub use locator::{GitUrl, WebUrl};
+pub use member::{HomeStage, Member};
+pub use sections::*;
+pub use user::{CodeLayout, User};
+
+use self::decode::{Decode, Reader};
+use crate::model::Problem;
+use crate::sys::text;
+
+const DEFAULT_PATH: &str = "/etc/provision-users/roster.yaml";
+
+/// The argument, else the variable, else the default.
+pub fn locate(argument: Option<&Path>) -> PathBuf {
+    let path = argument.map(Path::to_owned).or_else(|| variable("PROVISION_USERS_ROSTER"));
+    let path = path.unwrap_or_else(|| DEFAULT_PATH.into());
+    std::path::absolute(&path).unwrap_or(path)
+}
+
+fn variable(name: &str) -> Option<PathBuf> {
+    std::env::var_os(name).filter(|value| !value.is_empty()).map(PathBuf::from)
+}
+
+/// Reads a roster, or gives everything that is wrong with it. Whether root may obey it is the caller's question.
+pub fn read(path: &Path) -> Result<Roster, Vec<Problem>> {
+    // Relative paths start where the file really is, not where a link to it stands.
+    let real = path.canonicalize().map_err(|error| match error.kind() {
+        std::io::ErrorKind::NotFound => vec![missing(path)],
+        _ => vec![Problem::new(format!("cannot reach {}: {error}", path.display()), "correct the path, or run as root")],
+    })?;
+    let folder = real.parent().unwrap_or(&real);
+    let mut roster = parse(&text::read(path).map_err(|problem| vec![problem])?, path, folder)?;
+    if let (Some(inherit), Some(base)) = (&mut roster.inherit, variable("WORKSTATION_CONFIG_BASE")) {
+        inherit.base = Some(folder.join(base).components().collect());
+    }
+    Ok(roster)
+}
+
+pub fn missing(path: &Path) -> Problem {
+    Problem::new(format!("there is no roster at {}", path.display()), "create it, or name another with --roster or $PROVISION_USERS_ROSTER")
+}
+
+pub fn parse(text: &str, path: &Path, folder: &Path) -> Result<Roster, Vec<Problem>> {
+    let mut reader = Reader::new(folder);
+    let roster = yaml::parse(text, &mut reader).and_then(|root| Roster::decode(&root, &mut reader));
+    let problems = reader.finish(path);
+    roster.filter(|_| problems.is_empty()).ok_or(problems)
+}
+
+/// A JSON Schema for editors.
+pub fn schema() -> schemars::Schema {
+    schemars::generate::SchemaSettings::draft07().into_generator().into_root_schema_for::<Roster>()
+}

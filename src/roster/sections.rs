@@ -1,0 +1,240 @@
+//! The roster's top level, and its sections about the host.
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::ops::RangeInclusive;
+use std::path::{Path, PathBuf};
+
+pub use super::decode::Between;
+use super::decode::{Decode, Reader, choice, section};
+use super::locator::{GitUrl, WebUrl};
+use super::user::{User, Users};
+use super::yaml::Node;
+use crate::model::{Branch, Checked, GroupName, Identifier, Port, Problem, ServiceName, Tier, UserName, VariableName, quoted};
+
+section! {
+    Roster check relate {
+        /// Everyone, by OS account.
+        users: Users,
+        /// The Claude Code configuration that everyone inherits.
+        inherit: Option<Inherit>,
+        /// The repository of which each non-admin gets a locked clone.
+        repo: Option<Repo>,
+        /// The cluster for which each user gets a kubeconfig.
+        kubernetes: Option<Kubernetes>,
+        /// Template units that run once for each user. `t3-serve` always does.
+        services: BTreeMap<ServiceName, Service>,
+        /// What each tier is given, where that differs from the defaults.
+        tiers: BTreeMap<TierName, TierGrants>,
+    }
+}
+
+section! {
+    Inherit {
+        /// A folder of skills, rules, agents and commands. `$WORKSTATION_CONFIG_BASE` overrides it.
+        base: Option<PathBuf>,
+        /// A JSON file, free of secrets, for /etc/claude-code/managed-settings.json.
+        managed_settings: Option<PathBuf>,
+    }
+}
+
+section! {
+    Repo {
+        /// An https or ssh address, or a path on this host.
+        url: GitUrl,
+        /// Where clones push, if not to `url`.
+        push_url: Option<GitUrl>,
+        /// The branch to check out; the remote's default without it.
+        branch: Option<Branch>,
+        /// How many clones run side by side.
+        parallel: Between<1, 64> = Between(4),
+        /// How long one clone may take.
+        timeout_seconds: Between<1, 86_400> = Between(600),
+    }
+}
+
+section! {
+    Kubernetes check relate {
+        /// Root's own kubeconfig. Users get only its server and CA.
+        kubeconfig: Option<PathBuf>,
+        /// The API server's address for users, in place of the one in `kubeconfig`.
+        server: Option<WebUrl>,
+        /// The API server's CA for users, in place of the one in `kubeconfig`.
+        ca_file: Option<PathBuf>,
+        /// How users sign in, through kubelogin.
+        oidc: Oidc,
+    }
+}
+
+section! {
+    Oidc {
+        /// The issuer, exactly as the API server has it.
+        issuer: WebUrl,
+        /// The client that the API server trusts.
+        client_id: Identifier,
+        /// `browser`, `device-code` or `keyboard`: how kubelogin gets the user to the sign-in page.
+        grant: Grant = Grant::Browser,
+    }
+}
+
+choice! {
+    Grant {
+        Browser = "browser",
+        DeviceCode = "device-code",
+        Keyboard = "keyboard",
+    }
+}
+
+section! {
+    Service {
+        /// The ports to give out, as `FIRST-LAST`. Without it the service gets none; `t3-serve` gets 3773-32767.
+        ports: Option<PortRange>,
+        /// The variable that holds the port in /etc/SERVICE/USER.env; `PORT` without it.
+        port_variable: Option<VariableName>,
+        /// A unit file, installed as SERVICE@.service if the host has none.
+        template: Option<PathBuf>,
+        /// Who gets it; everyone, without it.
+        users: Option<BTreeSet<UserName>>,
+    }
+}
+
+section! {
+    TierGrants {
+        /// The OS groups of the tier.
+        groups: Option<Vec<GroupName>>,
+    }
+}
+
+/// A tier as a key.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub struct TierName(&'static str);
+
+impl Checked for TierName {
+    const PATTERN: &'static str = "^(admin|power-user|namespace-owner)$";
+
+    fn parse(text: &str) -> Result<Self, Problem> {
+        let tier = Tier::ALL.iter().map(|tier| tier.as_str()).find(|name| *name == text);
+        tier.map(Self).ok_or_else(|| {
+            Problem::new(format!("{} is not a tier", quoted(text)), "use one of: admin, power-user, namespace-owner")
+        })
+    }
+}
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct PortRange(pub RangeInclusive<u16>);
+
+impl PortRange {
+    /// It ends where the kernel's ports for outgoing connections begin.
+    pub const T3: Self = Self(3773..=32767);
+
+    pub fn contains(&self, port: Port) -> bool {
+        self.0.contains(&port.0)
+    }
+}
+
+impl Checked for PortRange {
+    const PATTERN: &'static str = "^[0-9]+ *- *[0-9]+$";
+
+    fn parse(text: &str) -> Result<Self, Problem> {
+        let ends = text.split_once('-').and_then(|(first, last)| first.trim().parse().ok().zip(last.trim().parse().ok()));
+        ends.filter(|(first, last)| 1024 <= *first && first <= last).map(|(first, last)| Self(first..=last)).ok_or_else(|| {
+            Problem::new(format!("{} is not a range of ports", quoted(text)), "write it as `8931-8999`, within 1024-65535")
+        })
+    }
+}
+
+impl Service {
+    pub fn is_for(&self, user: &UserName) -> bool {
+        self.users.as_ref().is_none_or(|users| users.contains(user))
+    }
+
+    pub fn variable(&self, name: &ServiceName) -> &str {
+        if name.is_t3() { "T3_PORT" } else { self.port_variable.as_deref().unwrap_or("PORT") }
+    }
+}
+
+impl Kubernetes {
+    fn relate(&self, node: &Node, reader: &mut Reader<'_>) {
+        if self.kubeconfig.is_none() && self.server.is_none() {
+            let remedy = "give `kubeconfig`, or `server` and `ca_file`";
+            reader.report(node.line, Problem::new("nothing says where the cluster is", remedy));
+        }
+    }
+}
+
+impl Roster {
+    fn relate(&self, node: &Node, reader: &mut Reader<'_>) {
+        let line = |section: &str, key: &str| {
+            let pair = node.get(section).and_then(|section| section.pairs().iter().find(|pair| *pair.key == *key));
+            pair.map_or(node.line, |pair| pair.line)
+        };
+        let groups: BTreeSet<GroupName> = Tier::ALL.into_iter().flat_map(|tier| self.groups_of(tier)).collect();
+        for (name, user) in self.users.iter() {
+            if groups.contains(&**name) && !super::user::is_reserved(name) {
+                let cause = format!("`{name}` is a tier's group, whose power the account would gain");
+                reader.report(line("users", name), Problem::new(cause, "choose another account name"));
+            }
+            if !user.repos.is_empty() && self.repo.is_none() {
+                let problem = Problem::new("`repos` are found next to `repo.url`, which is not set", "add a `repo` section");
+                reader.report(line("users", name), problem);
+            }
+        }
+        for (name, service) in &self.services {
+            let mut refuse = |cause: String, remedy: &str| reader.report(line("services", name), Problem::new(cause, remedy));
+            if name.is_t3() && (service.users.is_some() || service.port_variable.is_some()) {
+                refuse("`t3-serve` is for everyone, with its port in T3_PORT".to_owned(), "remove the key; `parked` stops one user's");
+            }
+            let overlaps = |other: &Service| {
+                let ranges = service.ports.as_ref().zip(other.ports.as_ref());
+                ranges.is_some_and(|(a, b)| a.0.start() <= b.0.end() && b.0.start() <= a.0.end())
+            };
+            if let Some((other, _)) = self.services.range::<ServiceName, _>(..name).find(|(_, other)| overlaps(other)) {
+                refuse(format!("the ports of `{name}` overlap those of `{other}`"), "give each service a range of its own");
+            }
+            let listed = |user: &UserName| node.get("users").is_some_and(|users| users.get(user).is_some());
+            for user in service.users.iter().flatten().filter(|user| !self.users.contains_key(*user) && !listed(user)) {
+                refuse(format!("`{name}` is for `{user}`, who is not under `users`"), "correct the name, or remove it");
+            }
+        }
+    }
+
+    pub fn groups_of(&self, tier: Tier) -> Vec<GroupName> {
+        let given = self.tiers.get(&TierName(tier.as_str())).and_then(|grants| grants.groups.clone());
+        given.unwrap_or_else(|| if tier == Tier::Admin { GroupName::admin_defaults() } else { Vec::new() })
+    }
+
+    /// The services, with `t3-serve` and its defaults filled in.
+    pub fn all_services(&self) -> BTreeMap<ServiceName, Service> {
+        let mut services = self.services.clone();
+        let blank = Service { ports: None, port_variable: None, template: None, users: None };
+        services.entry(ServiceName::t3()).or_insert(blank).ports.get_or_insert(PortRange::T3);
+        services
+    }
+
+    pub fn users_on(&self, host: &str) -> BTreeMap<&UserName, &User> {
+        self.users.iter().filter(|(_, user)| user.is_on(host)).collect()
+    }
+
+    pub fn base(&self) -> Option<&Path> {
+        self.inherit.as_ref()?.base.as_deref()
+    }
+
+    pub fn managed_settings(&self) -> Option<&Path> {
+        self.inherit.as_ref()?.managed_settings.as_deref()
+    }
+
+    /// The sections that are absent, and so off.
+    pub fn parts_off(&self) -> Vec<&'static str> {
+        let parts = [("inherit", self.inherit.is_none()), ("repo", self.repo.is_none()), ("kubernetes", self.kubernetes.is_none())];
+        parts.into_iter().filter_map(|(name, off)| off.then_some(name)).collect()
+    }
+}
+
+impl schemars::JsonSchema for Roster {
+    fn schema_name() -> std::borrow::Cow<'static, str> {
+        "provision-users roster".into()
+    }
+
+    fn json_schema(generator: &mut schemars::SchemaGenerator) -> schemars::Schema {
+        Self::schema(generator)
+    }
+}

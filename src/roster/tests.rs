@@ -1,0 +1,138 @@
+use std::path::Path;
+
+use super::*;
+use crate::model::Tier;
+
+const DEV1: &str = "  dev1: {authentik_user: dev.one, k8s_user: dev1, tier: power-user}\n";
+
+pub fn roster(text: &str) -> Roster {
+    parse(text, Path::new("roster.yaml"), Path::new("/etc/pu")).unwrap()
+}
+
+fn errors(text: &str) -> Vec<String> {
+    let problems = parse(text, Path::new("roster.yaml"), Path::new("/etc/pu")).unwrap_err();
+    assert!(!problems.is_empty(), "refused without a word");
+    problems.into_iter().map(|problem| format!("{} => {}", problem.cause, problem.remedy)).collect()
+}
+
+#[track_caller]
+fn refused(text: &str, line: usize, said: &str) {
+    let errors = errors(text);
+    let expected = |error: &String| error.starts_with(&format!("roster.yaml:{line}: ")) && error.contains(said);
+    assert!(errors.iter().any(expected), "{errors:#?}");
+}
+
+#[test]
+fn every_error_comes_in_one_go_with_its_line_and_remedy() {
+    let text = "\
+users:
+  Dev1: {authentik_user: a, k8s_user: a, tier: admin}
+  dev2:
+    authentik_user: a@example.com
+    k8s_user: b
+    tier: poweruser
+    sshkeys: []
+  dev3: {authentik_user: c, tier: admin, tier: admin}
+repo: {url: 'https://git.example.com/infra.git', parallel: 0}
+inherits: {}
+";
+    assert_eq!(
+        errors(text),
+        [
+            "roster.yaml:2: `Dev1` is not an account name => use up to 32 lower-case letters, digits, `_`, `.` and `-`, starting with a letter or `_`",
+            "roster.yaml:4: `dev2` has the same authentik_user, `a`, as `Dev1` on line 2 => give each person their own",
+            "roster.yaml:6: `poweruser` is not one of the choices => did you mean `power-user`?",
+            "roster.yaml:7: unknown key `sshkeys` => did you mean `ssh_keys`?",
+            "roster.yaml:8: the key `tier` is repeated; it is also on line 8 => keep one of them",
+            "roster.yaml:8: the key `k8s_user` is missing => add it",
+            "roster.yaml:9: `0` is not a whole number from 1 to 64 => write one in plain digits, without a leading zero",
+            "roster.yaml:10: unknown key `inherits` => did you mean `inherit`?",
+        ]
+    );
+}
+
+#[test]
+fn an_empty_or_unparsable_roster_is_refused() {
+    refused("", 1, "empty");
+    refused("# nobody yet\n", 1, "empty");
+    refused("users:\n", 1, "found nothing");
+    refused("users:\n  dev1: {tier: admin\n", 3, "not YAML");
+    refused(&format!("users:\n{DEV1}\0\0\0"), 3, "NUL");
+    refused(&format!("users:\n{DEV1}---\nusers: {{}}\n"), 4, "second document");
+}
+
+#[test]
+fn names_that_yaml_would_retype_are_kept_as_typed() {
+    let roster = roster(
+        "users:\n  no: {authentik_user: 007, k8s_user: 1e3, tier: admin}\n  null: {authentik_user: true, k8s_user: 0x10, tier: admin}\n",
+    );
+    assert_eq!((&*roster.users["no"].authentik_user, &*roster.users["no"].k8s_user), ("007", "1e3"));
+    assert_eq!((&*roster.users["null"].authentik_user, &*roster.users["null"].k8s_user), ("true", "0x10"));
+}
+
+#[test]
+fn names_that_cannot_be_accounts_or_routes_are_refused_with_their_line() {
+    for key in ["007", "Dev1", "a b", "-x"] {
+        refused(&format!("users:\n{DEV1}  {key}: {{authentik_user: x, k8s_user: x, tier: admin}}\n"), 3, "not an account name");
+    }
+    for login in ["a=root", "\"a\\nb\""] {
+        refused(&format!("users:\n{DEV1}  x: {{authentik_user: {login}, k8s_user: x, tier: admin}}\n"), 3, "Authentik username");
+    }
+}
+
+#[test]
+fn system_accounts_and_powerful_groups_are_refused() {
+    for name in ["root", "www-data", "docker", "code-shared"] {
+        refused(&format!("users:\n  {name}: {{authentik_user: x, k8s_user: x, tier: power-user}}\n"), 2, "power");
+    }
+}
+
+#[test]
+fn two_users_cannot_share_a_name_or_a_uid() {
+    let first = "users:\n  a: {authentik_user: a@one.example, k8s_user: a, uid: 2000, tier: admin}\n";
+    refused(&format!("{first}  b: {{authentik_user: A@two.example, k8s_user: b, tier: admin}}"), 3, "same authentik_user");
+    refused(&format!("{first}  b: {{authentik_user: b, k8s_user: a, tier: admin}}"), 3, "same k8s_user");
+    refused(&format!("{first}  b: {{authentik_user: b, k8s_user: b, uid: 2000, tier: admin}}"), 3, "same uid");
+}
+
+#[test]
+fn anchors_and_merge_keys_work_and_a_written_key_wins() {
+    let roster = roster(
+        "x-dev: &dev {tier: Power-User, parked: yes}\nusers:\n  a: {<<: *dev, authentik_user: a, k8s_user: a}\n  b: {tier: admin, <<: [*dev], authentik_user: b, k8s_user: b}\n",
+    );
+    assert_eq!((roster.users["a"].tier, roster.users["b"].tier), (Tier::PowerUser, Tier::Admin));
+    assert!(roster.users["b"].parked);
+}
+
+#[test]
+fn nesting_and_alias_expansion_are_bounded() {
+    refused(&format!("users: {}{}", "[".repeat(100), "]".repeat(100)), 1, "nest");
+    let level = |n: usize| format!("x-{n}: &a{n} [{}]\n", vec![format!("*a{}", n - 1); 9].join(", "));
+    refused(&format!("x-0: &a0 lol\n{}", (1..12).map(level).collect::<String>()), 8, "aliases");
+}
+
+#[test]
+fn relative_paths_start_at_the_rosters_folder() {
+    let roster = roster(&format!("users:\n{DEV1}inherit: {{base: ./base/, managed_settings: /etc/m.json}}\n"));
+    assert_eq!(roster.base().unwrap().to_str(), Some("/etc/pu/base"));
+    assert_eq!(roster.managed_settings(), Some(Path::new("/etc/m.json")));
+}
+
+#[test]
+fn fields_that_contradict_each_other_are_refused() {
+    let user = |rest: &str| format!("users:\n  a: {{authentik_user: a, k8s_user: a, {rest}}}\n");
+    refused(&user("tier: namespace-owner"), 2, "owns no namespace");
+    refused(&user("tier: namespace-owner, namespaces: [kube-system]"), 2, "owns the cluster");
+    refused(&user("tier: admin, namespaces: [books]"), 2, "only a namespace-owner");
+    refused(&user("tier: power-user, repos: [app]"), 2, "workspace");
+    refused(&user("tier: admin, uid: 65534"), 2, "system");
+    refused(&format!("users:\n{DEV1}services:\n  a: {{ports: 5000-5010}}\n  b: {{ports: 5010-5020}}\n"), 5, "overlap");
+}
+
+#[test]
+fn hosts_match_by_whole_name_or_first_label() {
+    let roster = roster("users:\n  a: {authentik_user: a, k8s_user: a, tier: admin, hosts: [one, two.example.com]}\n");
+    for (host, on) in [("one.example.com", true), ("TWO", true), ("two.example.org", false), ("three", false)] {
+        assert_eq!(roster.users["a"].is_on(host), on, "{host}");
+    }
+}

@@ -1,0 +1,208 @@
+//! YAML as a tree that knows its lines. Scalars stay text, so `no`, `null` and `007` are never retyped.
+//! serde would stop at the first error, and an admin wants them all at once.
+
+use std::collections::{HashMap, HashSet};
+use std::rc::Rc;
+
+use saphyr_parser::{Event, Parser, ScalarStyle};
+
+use super::decode::Reader;
+use crate::model::{Problem, quoted};
+
+const MAX_DEPTH: usize = 32;
+/// Counted with aliases expanded, which is what stops a "billion laughs".
+const MAX_VALUES: usize = 1_000_000;
+const MAX_TEXT: usize = 64 << 20;
+
+#[derive(Clone, Debug)]
+pub struct Node {
+    pub line: usize,
+    pub value: Value,
+}
+
+#[derive(Clone, Debug)]
+pub enum Value {
+    /// `plain` means unquoted.
+    Scalar { text: Rc<str>, plain: bool },
+    List(Rc<[Node]>),
+    Map(Rc<[Pair]>),
+}
+
+#[derive(Clone, Debug)]
+pub struct Pair {
+    pub line: usize,
+    pub key: Rc<str>,
+    pub value: Node,
+}
+
+impl Node {
+    pub fn is_null(&self) -> bool {
+        matches!(&self.value, Value::Scalar { text, plain: true } if matches!(&**text, "" | "~" | "null" | "Null" | "NULL"))
+    }
+
+    pub fn text(&self) -> Option<&str> {
+        match &self.value {
+            Value::Scalar { text, .. } if !self.is_null() => Some(text),
+            _ => None,
+        }
+    }
+
+    pub fn pairs(&self) -> &[Pair] {
+        if let Value::Map(pairs) = &self.value { pairs } else { &[] }
+    }
+
+    pub fn get(&self, key: &str) -> Option<&Self> {
+        self.pairs().iter().find(|pair| *pair.key == *key).map(|pair| &pair.value)
+    }
+}
+
+#[derive(Clone, Copy, Default)]
+struct Size {
+    values: usize,
+    text: usize,
+}
+
+struct Builder<'a, 'r> {
+    events: Parser<'a, saphyr_parser::StrInput<'a>>,
+    anchors: HashMap<usize, (Node, Size)>,
+    size: Size,
+    reader: &'a mut Reader<'r>,
+}
+
+/// A fault after which the rest of the file cannot be read.
+type Fatal = (usize, Problem);
+
+pub fn parse(text: &str, reader: &mut Reader<'_>) -> Option<Node> {
+    // The parser takes a NUL for the end of the file, and would drop everyone after it.
+    if let Some((before, _)) = text.split_once('\0') {
+        let problem = Problem::new("the file holds a NUL byte, so it is damaged", "restore it from version control");
+        return reader.fail(before.matches('\n').count() + 1, problem);
+    }
+    let mut builder = Builder { events: Parser::new_from_str(text), anchors: HashMap::new(), size: Size::default(), reader };
+    match builder.document() {
+        Ok(root) => Some(root),
+        Err((line, problem)) => reader.fail(line, problem),
+    }
+}
+
+impl<'a> Builder<'a, '_> {
+    fn next(&mut self) -> Result<(Event<'a>, usize), Fatal> {
+        match self.events.next_event() {
+            Some(Ok((event, span))) => Ok((event, span.start.line())),
+            Some(Err(error)) => {
+                let cause = format!("this is not YAML: {}", error.info());
+                let remedy = "check the quotes, brackets and indentation here and just above; indent with spaces";
+                Err((error.marker().line(), Problem::new(cause, remedy)))
+            }
+            None => Ok((Event::StreamEnd, 1)),
+        }
+    }
+
+    fn document(&mut self) -> Result<Node, Fatal> {
+        let mut root = None;
+        loop {
+            let (event, line) = self.next()?;
+            match event {
+                Event::StreamEnd => break,
+                Event::Nothing | Event::StreamStart | Event::DocumentStart(_) | Event::DocumentEnd => {}
+                event => {
+                    let node = self.node(event, line, 0)?;
+                    if !node.is_null() && root.replace(node).is_some() {
+                        return Err((line, Problem::new("a second document starts here", "remove the `---` above it")));
+                    }
+                }
+            }
+        }
+        root.ok_or_else(|| (1, Problem::new("the roster is empty", "list people under `users:`")))
+    }
+
+    fn grow(&mut self, by: Size, line: usize) -> Result<(), Fatal> {
+        self.size = Size { values: self.size.values + by.values, text: self.size.text + by.text };
+        if self.size.values > MAX_VALUES || self.size.text > MAX_TEXT {
+            let cause = "with its aliases expanded, the roster is over the limit of a million values or 64 MB";
+            return Err((line, Problem::new(cause, "look for aliases of aliases, or split the roster between hosts")));
+        }
+        Ok(())
+    }
+
+    fn node(&mut self, event: Event<'a>, line: usize, depth: usize) -> Result<Node, Fatal> {
+        if depth > MAX_DEPTH {
+            return Err((line, Problem::new("values nest more than 32 deep", "look for a bracket that is not closed")));
+        }
+        let before = self.size;
+        self.grow(Size { values: 1, text: 0 }, line)?;
+        let (value, anchor, tag) = match event {
+            Event::Alias(anchor) => {
+                let circular = || (line, Problem::new("this alias stands inside its own anchor", "move it out"));
+                let (node, size) = self.anchors.get(&anchor).cloned().ok_or_else(circular)?;
+                self.grow(size, line)?;
+                return Ok(Node { line, value: node.value });
+            }
+            Event::Scalar(text, style, anchor, tag) => {
+                self.grow(Size { values: 0, text: text.len() }, line)?;
+                if text.contains(char::REPLACEMENT_CHARACTER) {
+                    self.reader.report(line, Problem::new("this line is not UTF-8", "save the file as UTF-8"));
+                }
+                let plain = style == ScalarStyle::Plain && tag.as_ref().is_none_or(|tag| tag.suffix != "str");
+                (Value::Scalar { text: text.into(), plain }, anchor, tag)
+            }
+            Event::SequenceStart(anchor, tag) => (Value::List(self.children(depth)?.into()), anchor, tag),
+            Event::MappingStart(anchor, tag) => {
+                let children = self.children(depth)?;
+                (Value::Map(self.pairs(&children).into()), anchor, tag)
+            }
+            _ => return Err((line, Problem::new("the file ends in the middle of a value", "complete it"))),
+        };
+        if tag.is_some_and(|tag| !tag.is_yaml_core_schema()) {
+            self.reader.report(line, Problem::new("tags that start with `!` have no meaning here", "remove it, or quote the value"));
+        }
+        let node = Node { line, value };
+        if anchor != 0 {
+            let size = Size { values: self.size.values - before.values, text: self.size.text - before.text };
+            self.anchors.insert(anchor, (node.clone(), size));
+        }
+        Ok(node)
+    }
+
+    fn children(&mut self, depth: usize) -> Result<Vec<Node>, Fatal> {
+        let mut children = Vec::new();
+        loop {
+            match self.next()? {
+                (Event::SequenceEnd | Event::MappingEnd, _) => return Ok(children),
+                (event, line) => children.push(self.node(event, line, depth + 1)?),
+            }
+        }
+    }
+
+    /// Pairs up a map's children. A key written here wins over one that `<<` brings.
+    fn pairs(&mut self, children: &[Node]) -> Vec<Pair> {
+        let mut pairs = Vec::with_capacity(children.len() / 2);
+        let mut lines: HashMap<&str, usize> = HashMap::new();
+        let mut merged: &[Node] = &[];
+        for [key, value] in children.as_chunks().0 {
+            let Value::Scalar { text, plain } = &key.value else {
+                self.reader.report(key.line, Problem::new("a list or a map is used as a key", "make the key a name"));
+                continue;
+            };
+            if let Some(first) = lines.insert(text, key.line) {
+                let cause = format!("the key {} is repeated; it is also on line {first}", quoted(text));
+                self.reader.report(key.line, Problem::new(cause, "keep one of them"));
+            } else if *plain && &**text == "<<" {
+                merged = if let Value::List(maps) = &value.value { maps } else { std::slice::from_ref(value) };
+            } else {
+                // The parser places an empty value on the line of whatever follows it.
+                let line = if value.is_null() { key.line } else { value.line };
+                pairs.push(Pair { line: key.line, key: Rc::clone(text), value: Node { line, ..value.clone() } });
+            }
+        }
+        let mut taken = HashSet::new();
+        for source in merged {
+            if !matches!(source.value, Value::Map(_)) {
+                self.reader.report(source.line, Problem::new("`<<` merges only maps", "point it at an anchored map"));
+            }
+            let fresh = |pair: &&Pair| !lines.contains_key(&*pair.key) && taken.insert(Rc::clone(&pair.key));
+            pairs.extend(source.pairs().iter().filter(fresh).cloned());
+        }
+        pairs
+    }
+}

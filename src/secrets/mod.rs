@@ -1,0 +1,3 @@
+//! Secrets, and keeping them out of places that everyone can read.
+
+pub mod scan;

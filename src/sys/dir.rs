@@ -1,0 +1,305 @@
+//! An open folder, through which no link is followed and no special file is opened.
+
+use std::ffi::{OsStr, OsString};
+use std::fs::{File, Permissions};
+use std::io::{self, Read, Write};
+use std::os::fd::OwnedFd;
+use std::os::unix::ffi::OsStrExt;
+use std::os::unix::fs::{MetadataExt, PermissionsExt};
+use std::path::{Path, PathBuf};
+
+use nix::errno::Errno;
+use nix::fcntl::{self, AtFlags, OFlag, RenameFlags};
+use nix::sys::stat::{self, Mode, SFlag};
+use nix::unistd::{self, UnlinkatFlags};
+
+use crate::model::{Gid, Uid};
+
+const FOLDER: OFlag = OFlag::O_RDONLY.union(OFlag::O_DIRECTORY).union(OFlag::O_CLOEXEC);
+
+#[derive(Debug)]
+pub struct Dir(OwnedFd);
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Kind {
+    File,
+    Folder,
+    Link,
+    Special,
+}
+
+impl Kind {
+    pub fn noun(self) -> &'static str {
+        match self {
+            Self::File => "a file",
+            Self::Folder => "a folder",
+            Self::Link => "a link",
+            Self::Special => "a pipe, socket or device",
+        }
+    }
+}
+
+/// What stands at a name, when one kind of thing was expected.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Entry<T> {
+    Is(T),
+    Absent,
+    Other(Kind),
+}
+
+impl<T> Entry<T> {
+    pub fn as_ref(&self) -> Entry<&T> {
+        match self {
+            Self::Is(value) => Entry::Is(value),
+            Self::Absent => Entry::Absent,
+            Self::Other(kind) => Entry::Other(*kind),
+        }
+    }
+
+    pub fn filter(self, wanted: bool) -> Self {
+        if wanted { self } else { Self::Absent }
+    }
+
+    /// Looks further if the expected thing is there. What stands in the way of a folder stands in the way of all in it.
+    pub fn and_then<U>(self, look: impl FnOnce(T) -> io::Result<Entry<U>>) -> io::Result<Entry<U>> {
+        match self {
+            Self::Is(value) => look(value),
+            Self::Absent => Ok(Entry::Absent),
+            Self::Other(kind) => Ok(Entry::Other(kind)),
+        }
+    }
+}
+
+/// The mode and owner of a file to write. Without an owner it belongs to the writer.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Attributes {
+    pub mode: u32,
+    pub owner: Option<(Uid, Gid)>,
+}
+
+impl Attributes {
+    pub const PUBLIC: Self = Self { mode: 0o644, owner: None };
+    pub const PROGRAM: Self = Self { mode: 0o755, owner: None };
+    pub const PRIVATE: Self = Self { mode: 0o600, owner: None };
+}
+
+/// Where a file or folder is built before it takes its name. It is fixed, so that the next run clears up after a kill.
+pub fn draft_name(name: &OsStr) -> OsString {
+    let mut draft = OsString::from(".");
+    draft.push(name);
+    draft.push(".provision-users-new");
+    draft
+}
+
+impl Dir {
+    /// Follows links in `path`, which must therefore be out of users' reach.
+    pub fn open(path: &Path) -> io::Result<Self> {
+        Ok(Self(fcntl::open(path, FOLDER, Mode::empty())?))
+    }
+
+    pub fn owner(&self) -> io::Result<Uid> {
+        Ok(Uid(stat::fstat(&self.0)?.st_uid))
+    }
+
+    pub fn mode(&self) -> io::Result<u32> {
+        Ok(stat::fstat(&self.0)?.st_mode & 0o7777)
+    }
+
+    pub fn set_mode(&self, mode: u32) -> io::Result<()> {
+        Ok(stat::fchmod(&self.0, Mode::from_bits_truncate(mode))?)
+    }
+
+    pub fn kind(&self, name: impl AsRef<OsStr>) -> io::Result<Option<Kind>> {
+        match stat::fstatat(&self.0, name.as_ref(), AtFlags::AT_SYMLINK_NOFOLLOW) {
+            Ok(found) => Ok(Some(match SFlag::from_bits_truncate(found.st_mode) & SFlag::S_IFMT {
+                SFlag::S_IFREG => Kind::File,
+                SFlag::S_IFDIR => Kind::Folder,
+                SFlag::S_IFLNK => Kind::Link,
+                _ => Kind::Special,
+            })),
+            Err(Errno::ENOENT) => Ok(None),
+            Err(errno) => Err(errno.into()),
+        }
+    }
+
+    fn unexpected<T>(&self, name: &OsStr) -> io::Result<Entry<T>> {
+        Ok(self.kind(name)?.map_or(Entry::Absent, Entry::Other))
+    }
+
+    pub fn folder(&self, name: impl AsRef<OsStr>) -> io::Result<Entry<Self>> {
+        match fcntl::openat(&self.0, name.as_ref(), FOLDER | OFlag::O_NOFOLLOW, Mode::empty()) {
+            Ok(fd) => Ok(Entry::Is(Self(fd))),
+            Err(Errno::ENOENT) => Ok(Entry::Absent),
+            Err(Errno::ENOTDIR | Errno::ELOOP) => self.unexpected(name.as_ref()),
+            Err(errno) => Err(errno.into()),
+        }
+    }
+
+    pub fn link(&self, name: impl AsRef<OsStr>) -> io::Result<Entry<PathBuf>> {
+        match fcntl::readlinkat(&self.0, name.as_ref()) {
+            Ok(target) => Ok(Entry::Is(target.into())),
+            Err(Errno::ENOENT) => Ok(Entry::Absent),
+            Err(Errno::EINVAL) => self.unexpected(name.as_ref()),
+            Err(errno) => Err(errno.into()),
+        }
+    }
+
+    /// Opens a regular file for reading. The kind is checked again on the descriptor, since the name can be swapped.
+    pub fn file(&self, name: impl AsRef<OsStr>) -> io::Result<Entry<File>> {
+        let name = name.as_ref();
+        match self.kind(name)? {
+            Some(Kind::File) => {}
+            other => return Ok(other.map_or(Entry::Absent, Entry::Other)),
+        }
+        let flags = OFlag::O_RDONLY | OFlag::O_NOFOLLOW | OFlag::O_NONBLOCK | OFlag::O_NOCTTY | OFlag::O_CLOEXEC;
+        let file = File::from(fcntl::openat(&self.0, name, flags, Mode::empty())?);
+        Ok(if file.metadata()?.is_file() { Entry::Is(file) } else { Entry::Other(Kind::Special) })
+    }
+
+    /// The start of a file that `owner` owns. Anyone else's file may be a hard link to a secret, and is not read.
+    pub fn read(&self, name: impl AsRef<OsStr>, owner: Uid, limit: u64) -> io::Result<Entry<Vec<u8>>> {
+        self.file(name)?.and_then(|file| {
+            let metadata = file.metadata()?;
+            if metadata.uid() != owner.0 {
+                return Ok(Entry::Other(Kind::File));
+            }
+            let mut content = Vec::with_capacity(usize::try_from(metadata.len().min(limit)).unwrap_or(0) + 1);
+            file.take(limit).read_to_end(&mut content)?;
+            Ok(Entry::Is(content))
+        })
+    }
+
+    /// At most `limit` names, in the order of the disk.
+    pub fn names(&self, limit: usize) -> io::Result<Vec<OsString>> {
+        let mut listing = nix::dir::Dir::openat(&self.0, ".", FOLDER, Mode::empty())?;
+        let names = listing.iter().map(|entry| Ok(OsStr::from_bytes(entry?.file_name().to_bytes()).to_owned()));
+        names.filter(|name| !name.as_ref().is_ok_and(|name| name == "." || name == "..")).take(limit).collect()
+    }
+
+    /// Opens a folder, after making it if nothing has its name.
+    pub fn make_folder(&self, name: impl AsRef<OsStr>, mode: u32) -> io::Result<Self> {
+        let name = name.as_ref();
+        match stat::mkdirat(&self.0, name, Mode::from_bits_truncate(mode)) {
+            Ok(()) | Err(Errno::EEXIST) => {}
+            Err(errno) => return Err(errno.into()),
+        }
+        match self.folder(name)? {
+            Entry::Is(folder) => Ok(folder),
+            _ => Err(io::Error::other(format!("{} is not a folder", name.display()))),
+        }
+    }
+
+    /// Makes a link unless something has its name.
+    pub fn make_link(&self, name: impl AsRef<OsStr>, target: &Path) -> io::Result<()> {
+        match unistd::symlinkat(target, &self.0, name.as_ref()) {
+            Ok(()) | Err(Errno::EEXIST) => Ok(()),
+            Err(errno) => Err(errno.into()),
+        }
+    }
+
+    pub fn replace_link(&self, name: impl AsRef<OsStr>, target: &Path) -> io::Result<()> {
+        let draft = draft_name(name.as_ref());
+        self.remove(&draft)?;
+        unistd::symlinkat(target, &self.0, draft.as_os_str())?;
+        Ok(fcntl::renameat(&self.0, draft.as_os_str(), &self.0, name.as_ref())?)
+    }
+
+    /// Removes a file or a link, if it is there.
+    pub fn remove(&self, name: impl AsRef<OsStr>) -> io::Result<()> {
+        match unistd::unlinkat(&self.0, name.as_ref(), UnlinkatFlags::NoRemoveDir) {
+            Ok(()) | Err(Errno::ENOENT) => Ok(()),
+            Err(errno) => Err(errno.into()),
+        }
+    }
+
+    /// Gives `from` the name `to`, unless something has it. Tells whether it did.
+    pub fn rename_if_free(&self, from: &OsStr, to: &OsStr) -> io::Result<bool> {
+        let renamed = match fcntl::renameat2(&self.0, from, &self.0, to, RenameFlags::RENAME_NOREPLACE) {
+            // NFS lacks the flag.
+            Err(Errno::EINVAL) if self.kind(to)?.is_some() => Err(Errno::EEXIST),
+            Err(Errno::EINVAL) => fcntl::renameat(&self.0, from, &self.0, to),
+            other => other,
+        };
+        match renamed {
+            Ok(()) => self.sync().map(|()| true),
+            Err(Errno::EEXIST) => Ok(false),
+            Err(errno) => Err(errno.into()),
+        }
+    }
+
+    pub fn sync(&self) -> io::Result<()> {
+        Ok(unistd::fsync(&self.0)?)
+    }
+
+    /// Flushes the whole file system, which for many small files is quicker than a sync of each.
+    pub fn sync_file_system(&self) -> io::Result<()> {
+        Ok(unistd::syncfs(&self.0)?)
+    }
+
+    /// After a crash at any point, the name holds the old content or the new.
+    pub fn replace(&self, name: impl AsRef<OsStr>, content: &[u8], attributes: Attributes) -> io::Result<()> {
+        let draft = self.write_draft(name.as_ref(), content, attributes)?;
+        if let Err(errno) = fcntl::renameat(&self.0, draft.as_os_str(), &self.0, name.as_ref()) {
+            self.remove(&draft)?;
+            return Err(errno.into());
+        }
+        self.sync()
+    }
+
+    /// Like [`Dir::replace`], but whatever has the name already stays. Tells whether it wrote.
+    pub fn create(&self, name: impl AsRef<OsStr>, content: &[u8], attributes: Attributes) -> io::Result<bool> {
+        let draft = self.write_draft(name.as_ref(), content, attributes)?;
+        let created = self.rename_if_free(&draft, name.as_ref());
+        self.remove(&draft)?;
+        created
+    }
+
+    fn write_draft(&self, name: &OsStr, content: &[u8], attributes: Attributes) -> io::Result<OsString> {
+        let draft = draft_name(name);
+        self.remove(&draft)?;
+        let flags = OFlag::O_WRONLY | OFlag::O_CREAT | OFlag::O_EXCL | OFlag::O_CLOEXEC;
+        let mut file = File::from(fcntl::openat(&self.0, draft.as_os_str(), flags, Mode::S_IRUSR | Mode::S_IWUSR)?);
+        let written = file.write_all(content).and_then(|()| {
+            if let Some((uid, gid)) = attributes.owner {
+                std::os::unix::fs::fchown(&file, Some(uid.0), Some(gid.0))?;
+            }
+            file.set_permissions(Permissions::from_mode(attributes.mode))?;
+            file.sync_all()
+        });
+        if written.is_err() {
+            self.remove(&draft)?;
+        }
+        written.map(|()| draft)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn links_and_pipes_are_named_and_never_opened() {
+        let folder = tempfile::tempdir().unwrap();
+        std::os::unix::fs::symlink("/etc", folder.path().join("out")).unwrap();
+        unistd::mkfifo(&folder.path().join("pipe"), Mode::S_IRWXU).unwrap();
+        let dir = Dir::open(folder.path()).unwrap();
+        let me = dir.owner().unwrap();
+
+        assert!(matches!(dir.folder("out").unwrap(), Entry::Other(Kind::Link)));
+        assert_eq!(dir.read("out", me, 10).unwrap(), Entry::Other(Kind::Link));
+        assert_eq!(dir.read("pipe", me, 10).unwrap(), Entry::Other(Kind::Special));
+        assert!(dir.make_folder("out", 0o700).is_err());
+    }
+
+    #[test]
+    fn create_keeps_what_is_there_and_leaves_no_draft() {
+        let folder = tempfile::tempdir().unwrap();
+        let dir = Dir::open(folder.path()).unwrap();
+
+        assert!(dir.create("f", b"first", Attributes::PRIVATE).unwrap());
+        assert!(!dir.create("f", b"second", Attributes::PRIVATE).unwrap());
+
+        assert_eq!(std::fs::read(folder.path().join("f")).unwrap(), b"first");
+        assert_eq!(dir.names(10).unwrap(), ["f"]);
+    }
+}

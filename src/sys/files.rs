@@ -1,0 +1,104 @@
+//! Root's own files, by path. For anything in a home, use [`super::dir`].
+
+use std::ffi::OsStr;
+use std::fs::{self, OpenOptions};
+use std::io::{self, Read};
+use std::os::unix::fs::{DirBuilderExt, MetadataExt, OpenOptionsExt};
+use std::path::Path;
+
+use anyhow::{Context, bail};
+
+use super::dir::{Attributes, Dir};
+use crate::model::{Gid, Observed, Problem, Remedy, Uid};
+
+/// The largest configuration file that is read.
+pub const LIMIT: u64 = 16 << 20;
+
+pub const READ_REMEDY: &str = "make it a regular file that can be read, then run again";
+pub const WRITE_REMEDY: &str = "check that the disk is writable and has room, then run again";
+
+#[derive(Clone, Debug)]
+pub struct Found {
+    pub content: Vec<u8>,
+    pub mode: u32,
+    pub uid: Uid,
+    pub gid: Gid,
+}
+
+impl Found {
+    pub fn text(&self) -> std::borrow::Cow<'_, str> {
+        String::from_utf8_lossy(&self.content)
+    }
+
+    /// For a rewrite that keeps the mode and the owner.
+    pub fn attributes(&self) -> Attributes {
+        Attributes { mode: self.mode, owner: Some((self.uid, self.gid)) }
+    }
+}
+
+pub fn read(path: &Path, limit: u64) -> anyhow::Result<Option<Found>> {
+    let read = || {
+        let file = match OpenOptions::new().read(true).custom_flags(nix::libc::O_NONBLOCK).open(path) {
+            Err(error) if error.kind() == io::ErrorKind::NotFound => return Ok(None),
+            opened => opened?,
+        };
+        let metadata = file.metadata()?;
+        if !metadata.is_file() {
+            bail!("it is not a regular file");
+        }
+        let mut content = Vec::with_capacity(usize::try_from(metadata.len().min(limit))? + 1);
+        if metadata.len() > limit || file.take(limit + 1).read_to_end(&mut content)? as u64 > limit {
+            bail!("it is larger than the limit of {} MB", limit >> 20);
+        }
+        Ok(Some(Found { content, mode: metadata.mode() & 0o7777, uid: Uid(metadata.uid()), gid: Gid(metadata.gid()) }))
+    };
+    read().with_context(|| format!("cannot read {}", path.display()))
+}
+
+pub fn observe(path: impl AsRef<Path>) -> Observed<Found> {
+    read(path.as_ref(), LIMIT).remedy(READ_REMEDY).into()
+}
+
+/// The names in a folder, sorted. A missing folder has none, and names that are not UTF-8 are passed over.
+pub fn list(folder: impl AsRef<Path>) -> Result<Vec<String>, Problem> {
+    let folder = folder.as_ref();
+    let names = match Dir::open(folder) {
+        Err(error) if error.kind() == io::ErrorKind::NotFound => Ok(Vec::new()),
+        opened => opened.and_then(|dir| dir.names(usize::MAX)),
+    };
+    let names = names.with_context(|| format!("cannot list {}", folder.display()));
+    let names = names.remedy("make it a folder that can be read, then run again")?;
+    let mut names: Vec<String> = names.into_iter().filter_map(|name| name.into_string().ok()).collect();
+    names.sort_unstable();
+    Ok(names)
+}
+
+pub fn make_folders(path: &Path, mode: u32) -> anyhow::Result<()> {
+    let made = fs::DirBuilder::new().recursive(true).mode(mode).create(path);
+    made.with_context(|| format!("cannot make {}", path.display()))
+}
+
+fn in_parent(path: &Path, act: impl FnOnce(&Dir, &OsStr) -> io::Result<()>) -> Result<(), Problem> {
+    let write = || {
+        let (parent, name) = path.parent().zip(path.file_name()).context("it names no file")?;
+        make_folders(parent, 0o755)?;
+        anyhow::Ok(act(&Dir::open(parent)?, name)?)
+    };
+    write().with_context(|| format!("cannot write {}", path.display())).remedy(WRITE_REMEDY)
+}
+
+/// Replaces a file atomically and durably, making its folders if they are missing.
+pub fn write(path: &Path, content: &[u8], attributes: Attributes) -> Result<(), Problem> {
+    in_parent(path, |dir, name| dir.replace(name, content, attributes))
+}
+
+pub fn link(path: &Path, target: &Path) -> Result<(), Problem> {
+    in_parent(path, |dir, name| dir.replace_link(name, target))
+}
+
+pub fn remove(path: &Path) -> Result<(), Problem> {
+    match fs::remove_file(path) {
+        Err(error) if error.kind() == io::ErrorKind::NotFound => Ok(()),
+        removed => removed.with_context(|| format!("cannot remove {}", path.display())).remedy(WRITE_REMEDY),
+    }
+}

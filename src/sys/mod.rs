@@ -1,0 +1,15 @@
+//! Files, processes and privilege: the only code that knows how Linux does them.
+
+pub mod access;
+pub mod dir;
+pub mod files;
+pub mod lock;
+pub mod passwd;
+pub mod pool;
+pub mod privilege;
+pub mod process;
+pub mod raw;
+pub mod sockets;
+pub mod systemd;
+pub mod text;
+pub mod trust;

@@ -1,0 +1,32 @@
+//! Being root, and ceasing to be.
+
+use std::ffi::CString;
+
+use anyhow::{Context, ensure};
+use nix::sys::prctl;
+use nix::sys::signal::Signal;
+use nix::unistd::{self, Gid, Uid};
+
+use crate::model::Account;
+
+pub fn is_root() -> bool {
+    Uid::effective().is_root()
+}
+
+/// Makes this process `account` for good.
+pub fn drop_to(account: &Account) -> anyhow::Result<()> {
+    let (uid, gid) = (Uid::from_raw(account.uid.0), Gid::from_raw(account.gid.0));
+    let parent = unistd::getppid();
+    // Without a controlling terminal, nothing that runs as the user can type into root's.
+    unistd::setsid().context("cannot leave the caller's session")?;
+    unistd::initgroups(&CString::new(&*account.name)?, gid).context("cannot take the user's groups")?;
+    unistd::setresgid(gid, gid, gid).context("cannot take the user's GID")?;
+    unistd::setresuid(uid, uid, uid).context("cannot take the user's UID")?;
+    ensure!(unistd::setuid(Uid::from_raw(0)).is_err(), "root could be taken back");
+    // The user may not trace this process, whatever `fs.suid_dumpable` says.
+    prctl::set_dumpable(false)?;
+    // A change of UID clears this, so it comes last. A worker must not outlive the run's lock.
+    prctl::set_pdeathsig(Signal::SIGKILL)?;
+    ensure!(unistd::getppid() == parent, "the run has ended");
+    Ok(())
+}

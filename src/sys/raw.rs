@@ -1,0 +1,26 @@
+//! Every `unsafe` call of the crate.
+#![allow(unsafe_code)]
+
+/// Removes every variable that `keep` refuses, so that no library is steered by the caller's environment.
+/// Call it first thing, before any thread exists.
+pub fn trim_environment(keep: impl Fn(&str) -> bool) {
+    for (name, _) in std::env::vars_os() {
+        let removable = !name.is_empty() && !name.as_encoded_bytes().contains(&b'=');
+        if removable && !name.to_str().is_some_and(&keep) {
+            // SAFETY: the process has one thread, so nothing reads the environment meanwhile.
+            unsafe { std::env::remove_var(name) };
+        }
+    }
+}
+
+/// Lets this process clone a repository that another account owns, and bounds its waits on a silent server.
+/// Call it before any other use of libgit2, in a process with one thread.
+pub fn configure_libgit2(silence: std::time::Duration) -> Result<(), git2::Error> {
+    let milliseconds = i32::try_from(silence.as_millis()).unwrap_or(i32::MAX);
+    // SAFETY: these set libgit2's globals, and no other thread is inside libgit2.
+    unsafe {
+        git2::opts::set_verify_owner_validation(false)?;
+        git2::opts::set_server_connect_timeout_in_milliseconds(milliseconds)?;
+        git2::opts::set_server_timeout_in_milliseconds(milliseconds)
+    }
+}
