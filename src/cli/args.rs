@@ -10,7 +10,11 @@ use crate::home::worker;
 ///
 /// Without a command it runs `apply`, which only adds.
 #[derive(Debug, Parser)]
-#[command(name = "provision-users", version, after_help = "Exit codes: 0 done, 1 failed or refused, 2 `plan --check` found changes, 64 wrong usage.")]
+#[command(
+    name = "provision-users",
+    version,
+    after_help = "Exit codes: 0 done, 1 failed or refused, 2 `plan --check` found changes, 64 wrong usage."
+)]
 pub struct Cli {
     /// The roster [default: $PROVISION_USERS_ROSTER, else /etc/provision-users/roster.yaml]
     #[arg(long, global = true, value_name = "PATH")]

@@ -16,8 +16,17 @@ use crate::roster;
 use crate::sys::raw;
 
 /// Every other variable is dropped, so that a proxy, `SSL_CERT_FILE` or `VAULT_SKIP_VERIFY` cannot change the result.
-const KEPT_VARIABLES: [&str; 9] =
-    ["PROVISION_USERS_ROSTER", "WORKSTATION_CONFIG_BASE", "JOURNAL_STREAM", "NO_COLOR", "TERM", "HOME", "USER", "LOGNAME", "SUDO_USER"];
+const KEPT_VARIABLES: [&str; 9] = [
+    "PROVISION_USERS_ROSTER",
+    "WORKSTATION_CONFIG_BASE",
+    "JOURNAL_STREAM",
+    "NO_COLOR",
+    "TERM",
+    "HOME",
+    "USER",
+    "LOGNAME",
+    "SUDO_USER",
+];
 
 /// Runs the program with the process's arguments. It must be called before any thread is started.
 #[must_use]
@@ -49,7 +58,9 @@ fn execute(cli: &Cli) -> Exit {
 }
 
 fn dispatch(cli: &Cli, invocation: &Invocation) -> Outcome {
-    let options = |converge: &Converge| Options { allow_mass_removal: converge.allow_mass_removal || cli.converge.allow_mass_removal };
+    let options = |converge: &Converge| Options {
+        allow_mass_removal: converge.allow_mass_removal || cli.converge.allow_mass_removal,
+    };
     match cli.command.as_ref().unwrap_or(&Command::Apply(cli.converge)) {
         Command::Apply(converge) if cli.dry_run => apply::plan(invocation, options(converge), false),
         Command::Apply(converge) => apply::apply(invocation, options(converge)),

@@ -60,8 +60,14 @@ impl Invocation {
     /// Prints a result. A reader that has gone away, such as `head`, does not change what the command did.
     pub fn print(&self, json: &impl Serialize, text: impl FnOnce(&mut Stdout) -> io::Result<()>) {
         let mut out = BufWriter::new(anstream::stdout().lock());
-        let written = if self.json { serde_json::to_writer_pretty(&mut out, json).map_err(io::Error::from).and_then(|()| writeln!(out)) } else { text(&mut out) };
-        if let Err(error) = written.and_then(|()| out.flush()) && error.kind() != io::ErrorKind::BrokenPipe {
+        let written = if self.json {
+            serde_json::to_writer_pretty(&mut out, json).map_err(io::Error::from).and_then(|()| writeln!(out))
+        } else {
+            text(&mut out)
+        };
+        if let Err(error) = written.and_then(|()| out.flush())
+            && error.kind() != io::ErrorKind::BrokenPipe
+        {
             tracing::error!("cannot write to standard output: {error}");
         }
     }

@@ -29,13 +29,19 @@ pub fn start() -> Outcome {
     require_root()?;
     let run = || {
         sandbox::isolate_next_child()?;
-        Command::new(process::SELF).arg(INNER).args(std::env::args_os().skip(1)).status().context("cannot start the rehearsal")
+        Command::new(process::SELF)
+            .arg(INNER)
+            .args(std::env::args_os().skip(1))
+            .status()
+            .context("cannot start the rehearsal")
     };
     run().map(passed).remedy(REMEDY).map_err(refusal(Subject::Roster))
 }
 
 fn passed(status: ExitStatus) -> Exit {
-    Exit::Passed(status.code().or(status.signal().map(|signal| 128 + signal)).and_then(|code| code.try_into().ok()).unwrap_or(1))
+    Exit::Passed(
+        status.code().or(status.signal().map(|signal| 128 + signal)).and_then(|code| code.try_into().ok()).unwrap_or(1),
+    )
 }
 
 pub fn run(invocation: &Invocation, options: Options, command: &[OsString]) -> Outcome {
@@ -60,10 +66,14 @@ pub fn run(invocation: &Invocation, options: Options, command: &[OsString]) -> O
     let Some((name, arguments)) = command.split_first() else { return Ok(exit) };
 
     let bin = Path::new(lock::RUN_DIR).join("bin");
-    program.map_or(Ok(()), |program| files::link(&bin.join("provision-users"), &program)).map_err(refusal(Subject::Roster))?;
+    program
+        .map_or(Ok(()), |program| files::link(&bin.join("provision-users"), &program))
+        .map_err(refusal(Subject::Roster))?;
     let path = format!("{}:{}", bin.display(), process::PATH);
-    let status = Command::new(name).args(arguments).env("PATH", path).env("PROVISION_USERS_ROSTER", &invocation.roster).status();
-    let status = status.with_context(|| format!("cannot run {}", name.display())).remedy("name a program that is installed");
+    let status =
+        Command::new(name).args(arguments).env("PATH", path).env("PROVISION_USERS_ROSTER", &invocation.roster).status();
+    let status =
+        status.with_context(|| format!("cannot run {}", name.display())).remedy("name a program that is installed");
     let status = status.map_err(refusal(Subject::Roster))?;
     Ok(if status.success() { exit } else { passed(status) })
 }
@@ -93,19 +103,39 @@ fn tour(out: &mut impl Write, ground: &Ground) -> io::Result<()> {
         let Ok(home) = home::open(&entry.account(name)) else { continue };
         let groups = std::iter::once(&***name).chain(ground.database.listed_groups(name).iter().map(String::as_str));
         let groups = groups.collect::<Vec<_>>().join(",");
-        writeln!(out, "{BOLD}{name}{BOLD:#}  uid={} groups={groups}  {} ({:04o})", entry.uid, entry.home.display(), home.mode()?)?;
+        writeln!(
+            out,
+            "{BOLD}{name}{BOLD:#}  uid={} groups={groups}  {} ({:04o})",
+            entry.uid,
+            entry.home.display(),
+            home.mode()?
+        )?;
         for (place, target) in inherit::links_in(&home)? {
             writeln!(out, "  ~/{} -> {}", printable(&place), printable(&target.to_string_lossy()))?;
         }
         for place in ground.roster.repo.iter().flat_map(|repo| clone::orders(user, repo)).map(|order| order.place()) {
-            let head = home::file::observe(Entry::Is(&home), &format!("{}/.git/HEAD", place.trim_start_matches("~/")), entry.uid)?;
+            let head = home::file::observe(
+                Entry::Is(&home),
+                &format!("{}/.git/HEAD", place.trim_start_matches("~/")),
+                entry.uid,
+            )?;
             if let Entry::Is(head) = head {
                 let branch = String::from_utf8_lossy(&head);
-                writeln!(out, "  {place}  a clone on {}", printable(branch.trim().trim_start_matches("ref: refs/heads/")))?;
+                writeln!(
+                    out,
+                    "  {place}  a clone on {}",
+                    printable(branch.trim().trim_start_matches("ref: refs/heads/"))
+                )?;
             }
         }
         if let Entry::Is(file) = home.folder(".kube")?.and_then(|kube| kube.file("config"))? {
-            writeln!(out, "  ~/{}  {} bytes ({:04o})", kubeconfig::PATH, file.metadata()?.len(), file.metadata()?.mode() & 0o7777)?;
+            writeln!(
+                out,
+                "  ~/{}  {} bytes ({:04o})",
+                kubeconfig::PATH,
+                file.metadata()?.len(),
+                file.metadata()?.mode() & 0o7777
+            )?;
         }
     }
     for path in Map::ALL.map(Map::path) {

@@ -18,7 +18,8 @@ pub fn run(invocation: &Invocation) -> Outcome {
 fn gather(ground: &Ground) -> Status {
     let blueprint = engine::plan(ground, Options::default());
     let users = ground.roster.users_on(&ground.host_name);
-    let states: BTreeMap<_, _> = blueprint.said.states.iter().map(|state| ((&state.user, state.subject), state.word)).collect();
+    let states: BTreeMap<_, _> =
+        blueprint.said.states.iter().map(|state| ((&state.user, state.subject), state.word)).collect();
     let row = |(&name, user): (&&UserName, &&User)| {
         let state = |subject| states.get(&(name, subject)).copied();
         Row {
@@ -37,7 +38,13 @@ fn gather(ground: &Ground) -> Status {
     Status {
         users: users.iter().map(row).collect(),
         drift: blueprint.changes(),
-        pending_offboardings: blueprint.ledger.accounts.keys().filter(|name| !users.contains_key(name)).cloned().collect(),
+        pending_offboardings: blueprint
+            .ledger
+            .accounts
+            .keys()
+            .filter(|name| !users.contains_key(name))
+            .cloned()
+            .collect(),
         findings: blueprint.said.findings.clone(),
         off: ground.roster.parts_off(),
         last_run: LastRun::load(),

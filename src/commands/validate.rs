@@ -12,7 +12,8 @@ use crate::roster::{self, Roster};
 use crate::sys::trust::Trust;
 
 pub fn run(invocation: &Invocation) -> Outcome {
-    let roster = roster::read(&invocation.roster).map_err(|problems| problems.into_iter().flat_map(refusal(Subject::Roster)).collect::<Vec<_>>())?;
+    let roster = roster::read(&invocation.roster)
+        .map_err(|problems| problems.into_iter().flat_map(refusal(Subject::Roster)).collect::<Vec<_>>())?;
     let report = Report::planned(Vec::new(), check_named_files(&roster));
     if report.errors() > 0 {
         return Err(report.findings);
@@ -20,7 +21,11 @@ pub fn run(invocation: &Invocation) -> Outcome {
     invocation.print(&report, |out| {
         text::refusal(out, &report.findings)?;
         let users = count(roster.users.len(), "user");
-        text::summary(out, &format!("{} is valid: {users}{}.", invocation.roster.display(), tally(&report.findings)), true)
+        text::summary(
+            out,
+            &format!("{} is valid: {users}{}.", invocation.roster.display(), tally(&report.findings)),
+            true,
+        )
     });
     Ok(Exit::Done)
 }
@@ -33,7 +38,11 @@ fn check_named_files(roster: &Roster) -> Vec<Finding> {
         findings.extend(match closed {
             Some((path, error)) => {
                 let cause = format!("{} is not checked: {error}", path.display());
-                Some(Finding::warning(None, subject, Problem::new(cause, "make sure that root can read it on the host")))
+                Some(Finding::warning(
+                    None,
+                    subject,
+                    Problem::new(cause, "make sure that root can read it on the host"),
+                ))
             }
             None => read().map(|problem| Finding::error(None, subject, problem)),
         });

@@ -72,9 +72,17 @@ impl Run<'_> {
         steps.iter().filter(|step| !self.is_blocked(&step.change)).collect()
     }
 
-    fn each<A>(&mut self, steps: &[Step<A>], is_foundation: fn(&A) -> bool, apply: impl Fn(&A, &mut Ledger) -> Result<(), Problem>) {
+    fn each<A>(
+        &mut self,
+        steps: &[Step<A>],
+        is_foundation: fn(&A) -> bool,
+        apply: impl Fn(&A, &mut Ledger) -> Result<(), Problem>,
+    ) {
         for Step { change, action } in steps {
-            if !self.is_blocked(change) && !self.report.record(change, apply(action, &mut self.ledger)) && is_foundation(action) {
+            if !self.is_blocked(change)
+                && !self.report.record(change, apply(action, &mut self.ledger))
+                && is_foundation(action)
+            {
                 self.blocked.extend(change.user.clone());
             }
         }
@@ -113,7 +121,11 @@ impl Run<'_> {
 
     fn record_job(&mut self, step: &Step<Job>, outcome: Outcome) {
         if outcome == Ok(false) {
-            return tracing::info!(user = step.change.user.as_deref(), "skipped, as its owner got there first: {}", step.change.summary);
+            return tracing::info!(
+                user = step.change.user.as_deref(),
+                "skipped, as its owner got there first: {}",
+                step.change.summary
+            );
         }
         if self.report.record(&step.change, outcome.map(drop))
             && let Job::File(edit) = &step.action
@@ -125,9 +137,13 @@ impl Run<'_> {
 
     /// A new account is whole once its home is. Until then the next run takes it up again.
     fn finish_accounts(&mut self, members: &[Member<'_>]) {
-        let founding = |finding: &&Finding| finding.is_error() && matches!(finding.subject, Subject::Account | Subject::Inherit);
-        let failed: BTreeSet<&UserName> = self.report.findings.iter().filter(founding).filter_map(|finding| finding.user.as_ref()).collect();
-        for member in members.iter().filter(|member| member.home != HomeStage::Existing && !failed.contains(member.name())) {
+        let founding =
+            |finding: &&Finding| finding.is_error() && matches!(finding.subject, Subject::Account | Subject::Inherit);
+        let failed: BTreeSet<&UserName> =
+            self.report.findings.iter().filter(founding).filter_map(|finding| finding.user.as_ref()).collect();
+        for member in
+            members.iter().filter(|member| member.home != HomeStage::Existing && !failed.contains(member.name()))
+        {
             self.ledger.accounts.entry(member.name().clone()).and_modify(|record| record.origin = Origin::Created);
         }
     }

@@ -11,9 +11,9 @@ pub use plan::{Blueprint, Options, plan};
 use crate::ledger::Ledger;
 use crate::model::{Finding, Problem, Subject};
 use crate::roster::{self, Roster};
+use crate::sandbox;
 use crate::sys::passwd::Database;
 use crate::sys::trust::{self, Trust};
-use crate::sandbox;
 
 /// What every root command starts from. Without any part of it, nothing can safely be decided.
 #[derive(Debug)]
@@ -36,9 +36,14 @@ impl Ground {
         // The check comes before the read: a file that passes cannot be swapped in between.
         let distrust = trust::check(roster_path, &database).err();
         if let Some(problem) = distrust.clone().filter(|_| !rehearsal) {
-            return Err(refuse(Subject::Roster)(if roster_path.exists() { problem } else { roster::missing(roster_path) }));
+            return Err(refuse(Subject::Roster)(if roster_path.exists() {
+                problem
+            } else {
+                roster::missing(roster_path)
+            }));
         }
-        let roster = roster::read(roster_path).map_err(|problems| problems.into_iter().flat_map(refuse(Subject::Roster)).collect::<Vec<_>>())?;
+        let roster = roster::read(roster_path)
+            .map_err(|problems| problems.into_iter().flat_map(refuse(Subject::Roster)).collect::<Vec<_>>())?;
         let ledger = Ledger::load().map_err(refuse(Subject::Ledger))?;
         let host_name = nix::unistd::gethostname().unwrap_or_default().to_string_lossy().into_owned();
         Ok(Self { roster_path: roster_path.to_owned(), roster, database, ledger, host_name, rehearsal, distrust })

@@ -91,16 +91,21 @@ impl<'a> Blueprint<'a> {
                 self.said.fail(None, Subject::Inherit, problem);
             }
         }
-        let cluster = self.usable(Subject::Kubeconfig, roster.kubernetes.as_ref().map(|section| Cluster::read(section, ground.trust())));
+        let cluster = self.usable(
+            Subject::Kubeconfig,
+            roster.kubernetes.as_ref().map(|section| Cluster::read(section, ground.trust())),
+        );
         let contents = Contents { base: base.as_ref(), cluster: cluster.as_ref(), repo: roster.repo.as_ref() };
-        let (plan, clones) = home::plan(&self.members, home::observe(&self.members, contents), contents, &mut self.ledger);
+        let (plan, clones) =
+            home::plan(&self.members, home::observe(&self.members, contents), contents, &mut self.ledger);
         (self.homes, self.clones) = (self.said.absorb(plan), clones);
     }
 
     fn plan_servers(&mut self, ground: &Ground, users: &Users<'_>, options: Options) {
         let (services, members) = (ground.roster.all_services(), &self.members);
         let (maps, listeners) = (routes::observe(), sockets::listeners());
-        let (plan, assigned) = ports::plan(&services, members, &ports::observe(&services), (&maps.table, &listeners), &mut self.ledger);
+        let (plan, assigned) =
+            ports::plan(&services, members, &ports::observe(&services), (&maps.table, &listeners), &mut self.ledger);
         self.ports = self.said.absorb(plan);
 
         let no_ports = BTreeMap::new();
@@ -108,15 +113,25 @@ impl<'a> Blueprint<'a> {
         let wanted = routes::Wanted { users, members, ports, allow_mass_removal: options.allow_mass_removal };
         self.routes = self.said.absorb(routes::plan(&wanted, &maps, &mut self.ledger));
 
-        let parked: Vec<&UserName> =
-            users.iter().filter(|(name, user)| user.parked && self.ledger.accounts.contains_key(**name)).map(|(name, _)| *name).collect();
+        let parked: Vec<&UserName> = users
+            .iter()
+            .filter(|(name, user)| user.parked && self.ledger.accounts.contains_key(**name))
+            .map(|(name, _)| *name)
+            .collect();
         let no_systemd = if ground.rehearsal {
             Problem::new("a rehearsal starts no unit, so they are only enabled", "`apply` starts them")
         } else {
             Problem::new("systemd is not running, so units are enabled and not started", "they start at the next boot")
         };
         let listeners = listeners.unwrap_or_default();
-        let wanted = units::Wanted { services: &services, members, parked: &parked, ports: &assigned, listeners: &listeners, no_systemd: &no_systemd };
+        let wanted = units::Wanted {
+            services: &services,
+            members,
+            parked: &parked,
+            ports: &assigned,
+            listeners: &listeners,
+            no_systemd: &no_systemd,
+        };
         self.units = self.said.absorb(units::plan(&wanted, &units::observe(&services, ground.trust())));
     }
 }

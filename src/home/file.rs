@@ -98,7 +98,9 @@ fn write(folder: &Dir, path: &str, edit: &Edit) -> io::Result<bool> {
     };
     match (&edit.replaces, &edit.content) {
         (None, Some(content)) => folder.create(path, content.as_bytes(), Attributes::PRIVATE),
-        (Some(old), Some(content)) if unchanged(old)? => folder.replace(path, content.as_bytes(), Attributes::PRIVATE).map(|()| true),
+        (Some(old), Some(content)) if unchanged(old)? => {
+            folder.replace(path, content.as_bytes(), Attributes::PRIVATE).map(|()| true)
+        }
         (Some(old), None) if unchanged(old)? => folder.remove(path).map(|()| true),
         _ => Ok(false),
     }

@@ -35,8 +35,10 @@ impl Cluster {
         if let Some(path) = &section.ca_file {
             ca = Some((trust.read(path)?, path));
         }
-        let ca_data = ca.map(|(pem, path)| certificates(&pem).map_err(|problem| problem.at(path.display()))).transpose()?;
-        let server = server.ok_or_else(|| Problem::new("nothing says where the cluster is", "set `kubernetes.server`"))?;
+        let ca_data =
+            ca.map(|(pem, path)| certificates(&pem).map_err(|problem| problem.at(path.display()))).transpose()?;
+        let server =
+            server.ok_or_else(|| Problem::new("nothing says where the cluster is", "set `kubernetes.server`"))?;
         Ok(Self { server, ca_data, oidc: section.oidc.clone() })
     }
 
@@ -49,7 +51,12 @@ impl Cluster {
             Grant::DeviceCode => &["--grant-type=device-code", "--skip-open-browser"],
             Grant::Keyboard => &["--grant-type=authcode-keyboard"],
         };
-        args.extend(["--oidc-extra-scope=email", "--oidc-extra-scope=offline_access"].iter().chain(grant).map(|&arg| arg.to_owned()));
+        args.extend(
+            ["--oidc-extra-scope=email", "--oidc-extra-scope=offline_access"]
+                .iter()
+                .chain(grant)
+                .map(|&arg| arg.to_owned()),
+        );
         let exec = json!({
             "apiVersion": "client.authentication.k8s.io/v1",
             "interactiveMode": "IfAvailable",
@@ -65,7 +72,8 @@ impl Cluster {
             object
         };
         let cluster = present(json!({"server": self.server.to_string(), "certificate-authority-data": self.ca_data}));
-        let context = present(json!({"cluster": "cluster", "user": user.k8s_user, "namespace": user.namespaces.first()}));
+        let context =
+            present(json!({"cluster": "cluster", "user": user.k8s_user, "namespace": user.namespaces.first()}));
         let config = json!({
             "apiVersion": "v1",
             "kind": "Config",
@@ -84,7 +92,10 @@ fn current_cluster(text: &str, path: &Path, trust: Trust<'_>) -> Result<(WebUrl,
     let remedy = "check it with `kubectl config view --minify`, or give `server` and `ca_file` in the roster";
     // The parser's own message may quote a token.
     let config: Value = serde_yaml::from_str(text).map_err(|error| {
-        Problem::new(format!("this is not YAML, from line {}", error.location().map_or(1, |place| place.line())), remedy)
+        Problem::new(
+            format!("this is not YAML, from line {}", error.location().map_or(1, |place| place.line())),
+            remedy,
+        )
     })?;
     let entries = |list: &str| config.get(list).and_then(Value::as_array).map_or(&[][..], Vec::as_slice);
     let named = |list: &str, name: Option<&Value>| entries(list).iter().find(|entry| entry.get("name") == name);
@@ -94,9 +105,12 @@ fn current_cluster(text: &str, path: &Path, trust: Trust<'_>) -> Result<(WebUrl,
         (None, _) => None,
     };
     let field = |key: &str| cluster?.get("cluster")?.get(key)?.as_str().filter(|value| !value.is_empty());
-    let server = WebUrl::parse(field("server").ok_or_else(|| Problem::new("its current context names no server", remedy))?)?;
+    let server =
+        WebUrl::parse(field("server").ok_or_else(|| Problem::new("its current context names no server", remedy))?)?;
     let pem = match (field("certificate-authority-data"), field("certificate-authority")) {
-        (Some(data), _) => Some(String::from_utf8_lossy(&STANDARD.decode(data.trim()).unwrap_or_default()).into_owned()),
+        (Some(data), _) => {
+            Some(String::from_utf8_lossy(&STANDARD.decode(data.trim()).unwrap_or_default()).into_owned())
+        }
         (None, Some(file)) => Some(trust.read(&path.parent().unwrap_or(path).join(file))?),
         (None, None) => None,
     };
@@ -107,7 +121,11 @@ fn current_cluster(text: &str, path: &Path, trust: Trust<'_>) -> Result<(WebUrl,
 fn certificates(pem: &str) -> Result<String, Problem> {
     const BEGIN: &str = "-----BEGIN CERTIFICATE-----";
     const END: &str = "-----END CERTIFICATE-----\n";
-    let bodies = pem.split(BEGIN).skip(1).filter_map(|rest| rest.split_once("-----")).filter(|(_, end)| end.starts_with("END CERTIFICATE"));
+    let bodies = pem
+        .split(BEGIN)
+        .skip(1)
+        .filter_map(|rest| rest.split_once("-----"))
+        .filter(|(_, end)| end.starts_with("END CERTIFICATE"));
     let certificates: String = bodies.flat_map(|(body, _)| [BEGIN, body, END]).collect();
     if certificates.is_empty() {
         return Err(Problem::new("the CA holds no certificate", "give the cluster's CA in PEM form"));

@@ -37,7 +37,10 @@ pub struct Observation {
 pub fn open(account: &Account) -> Result<Dir, Problem> {
     let (name, path) = (&account.name, account.home.display());
     let unusable = |what: &str| {
-        Problem::new(format!("the home {path} {what}"), format!("mount or restore it, as a folder that {name} owns, then run again"))
+        Problem::new(
+            format!("the home {path} {what}"),
+            format!("mount or restore it, as a folder that {name} owns, then run again"),
+        )
     };
     let opened = Dir::open(&account.home).and_then(|home| Ok((home.owner()?, home)));
     match opened {
@@ -84,12 +87,17 @@ pub fn plan(
             plan.step(Change::add(name, Subject::Account, "copy what the home lacks from /etc/skel"), Job::Seed);
         }
         if let Some(base) = contents.base {
-            plan.include(seen(member, Subject::Inherit, claude, |found| inherit::plan(member, base, found)), Job::Links);
+            plan.include(
+                seen(member, Subject::Inherit, claude, |found| inherit::plan(member, base, found)),
+                Job::Links,
+            );
         }
         let written = ledger.accounts.get_mut(name).map_or(&mut unrecorded, |record| &mut record.files);
         plan.include(seen(member, Subject::Ssh, keys, |found| ssh::plan(member, &found, written)), Job::File);
         if let Some(cluster) = contents.cluster {
-            let kubeconfig = seen(member, Subject::Kubeconfig, kubeconfig, |found| kubeconfig::plan(member, cluster, &found, written));
+            let kubeconfig = seen(member, Subject::Kubeconfig, kubeconfig, |found| {
+                kubeconfig::plan(member, cluster, &found, written)
+            });
             plan.include(kubeconfig, Job::File);
         }
         if let Some(repo) = contents.repo {

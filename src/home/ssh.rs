@@ -17,8 +17,12 @@ pub fn plan(member: &Member<'_>, found: &file::Found, written: &mut Written) -> 
     };
     let (change, old) = match (file::standing(PATH, found, wanted.as_deref(), written), &wanted) {
         (Standing::Absent, Some(_)) => (Change::add(name, Subject::Ssh, format!("write ~/{PATH}")), None),
-        (Standing::Ours(old), Some(new)) if old != new.as_bytes() => (Change::update(name, Subject::Ssh, format!("update ~/{PATH}")), Some(old)),
-        (Standing::Ours(old), None) => (Change::remove(name, Subject::Ssh, format!("remove ~/{PATH}, as the roster lists no key")), Some(old)),
+        (Standing::Ours(old), Some(new)) if old != new.as_bytes() => {
+            (Change::update(name, Subject::Ssh, format!("update ~/{PATH}")), Some(old))
+        }
+        (Standing::Ours(old), None) => {
+            (Change::remove(name, Subject::Ssh, format!("remove ~/{PATH}, as the roster lists no key")), Some(old))
+        }
         (Standing::Theirs(content), Some(_)) => {
             let text = String::from_utf8_lossy(content);
             let blobs = keys.iter().filter_map(|key| key.split(' ').find(|word| word.starts_with("AAAA")));
@@ -34,7 +38,8 @@ pub fn plan(member: &Member<'_>, found: &file::Found, written: &mut Written) -> 
         }
         _ => return plan,
     };
-    let change = change.with_diff(&String::from_utf8_lossy(old.unwrap_or_default()), wanted.as_deref().unwrap_or_default());
+    let change =
+        change.with_diff(&String::from_utf8_lossy(old.unwrap_or_default()), wanted.as_deref().unwrap_or_default());
     plan.step(change, Edit::new(PATH, old, wanted, written));
     plan
 }

@@ -40,7 +40,8 @@ pub fn run(account: &Account, jobs: &[&Job], deadline: Duration, mut progress: i
     match call::<Vec<Outcome>>(COMMAND, account, &jobs, deadline, watch) {
         Ok(outcomes) if outcomes.len() == jobs.len() => outcomes,
         failed => {
-            let problem = failed.err().unwrap_or_else(|| Problem::new("the worker's answer is incomplete", "run again"));
+            let problem =
+                failed.err().unwrap_or_else(|| Problem::new("the worker's answer is incomplete", "run again"));
             vec![Err(problem); jobs.len()]
         }
     }
@@ -57,14 +58,24 @@ pub fn call<R: DeserializeOwned>(
     let call = || {
         let mut worker = process::command(process::SELF);
         worker.arg(command).env("HOME", &account.home).env("USER", &*account.name).env("LOGNAME", &*account.name);
-        let output = process::capture(worker.stdin(process::input(&serde_json::to_vec(&(account, request))?)?), deadline, watch)?;
-        serde_json::from_slice::<Result<R, Problem>>(&output.stdout).ok().with_context(|| format!("it ended early ({})", output.status))
+        let output = process::capture(
+            worker.stdin(process::input(&serde_json::to_vec(&(account, request))?)?),
+            deadline,
+            watch,
+        )?;
+        serde_json::from_slice::<Result<R, Problem>>(&output.stdout)
+            .ok()
+            .with_context(|| format!("it ended early ({})", output.status))
     };
-    call().with_context(|| format!("the work as {} failed", account.name)).remedy("the next run tries again; a large clone may need a higher `repo.timeout_seconds`")?
+    call()
+        .with_context(|| format!("the work as {} failed", account.name))
+        .remedy("the next run tries again; a large clone may need a higher `repo.timeout_seconds`")?
 }
 
 /// The worker's side of [`call`].
-pub fn serve<Q: DeserializeOwned, R: Serialize>(work: impl FnOnce(&Account, Q) -> Result<R, Problem>) -> io::Result<()> {
+pub fn serve<Q: DeserializeOwned, R: Serialize>(
+    work: impl FnOnce(&Account, Q) -> Result<R, Problem>,
+) -> io::Result<()> {
     let (account, request): (Account, Q) = serde_json::from_reader(io::stdin().lock())?;
     let answer = privilege::drop_to(&account).remedy("run as root").and_then(|()| work(&account, request));
     io::stdout().write_all(&serde_json::to_vec(&answer)?)?;

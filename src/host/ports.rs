@@ -29,7 +29,9 @@ pub fn observe(services: &Services) -> Observation {
         let file = |user: &str| {
             let path = env_path(name, user);
             let found = files::observe(&path);
-            let port = found.known().and_then(|found| found.map_or(Ok(None), |found| port_in(&found.text(), service.variable(name))));
+            let port = found
+                .known()
+                .and_then(|found| found.map_or(Ok(None), |found| port_in(&found.text(), service.variable(name))));
             (user.to_owned(), EnvFile { port: port.map_err(|problem| problem.at(path)).into(), found })
         };
         Ok(files::list(format!("/etc/{name}"))?.iter().filter_map(|name| name.strip_suffix(".env")).map(file).collect())
@@ -41,7 +43,9 @@ pub fn observe(services: &Services) -> Observation {
 /// As systemd reads it: the last assignment counts, and quotes are dropped.
 fn port_in(text: &str, variable: &str) -> Result<Option<Port>, Problem> {
     let assignment = text.lines().filter_map(|line| line.split_once('=')).rfind(|(name, _)| name.trim() == variable);
-    let Some(value) = assignment.map(|(_, value)| value.trim().trim_matches(['"', '\''])).filter(|value| !value.is_empty()) else {
+    let Some(value) =
+        assignment.map(|(_, value)| value.trim().trim_matches(['"', '\''])).filter(|value| !value.is_empty())
+    else {
         return Ok(None);
     };
     let port = value.parse().ok().filter(|port| *port != 0).map(|port| Some(Port(port)));
@@ -57,9 +61,16 @@ struct Claims {
 }
 
 impl Claims {
-    fn gather(observation: &Observation, ledger: &Ledger, routed: &HashMap<&str, Port>, listeners: &Result<Listeners, Problem>) -> Self {
-        let mut claims = Self { holders: HashMap::new(), taken: BTreeSet::from([Port::DISPATCHER]), doubt: listeners.clone().err() };
-        let mut current: HashMap<(&str, &str), Port> = routed.iter().map(|(user, port)| (("t3-serve", *user), *port)).collect();
+    fn gather(
+        observation: &Observation,
+        ledger: &Ledger,
+        routed: &HashMap<&str, Port>,
+        listeners: &Result<Listeners, Problem>,
+    ) -> Self {
+        let mut claims =
+            Self { holders: HashMap::new(), taken: BTreeSet::from([Port::DISPATCHER]), doubt: listeners.clone().err() };
+        let mut current: HashMap<(&str, &str), Port> =
+            routed.iter().map(|(user, port)| (("t3-serve", *user), *port)).collect();
         for (service, ports) in &ledger.ports {
             current.extend(ports.iter().map(|(user, port)| ((&**service, &**user), *port)));
         }
@@ -69,7 +80,9 @@ impl Claims {
             for (user, file) in files.iter().flatten() {
                 match &file.port {
                     Observed::Present(port) => drop(current.insert((service, user), *port)),
-                    Observed::Unknown(problem) if matches!(file.found, Observed::Unknown(_)) && !current.contains_key(&(service, user)) => {
+                    Observed::Unknown(problem)
+                        if matches!(file.found, Observed::Unknown(_)) && !current.contains_key(&(service, user)) =>
+                    {
                         claims.doubt = Some(problem.clone());
                     }
                     _ => {}
@@ -109,8 +122,11 @@ pub fn plan(
             }
         };
         // t3's default range spans the others', so it steps over them.
-        let others: Vec<&PortRange> =
-            services.iter().filter(|(other, _)| name.is_t3() && *other != name).filter_map(|(_, other)| other.ports.as_ref()).collect();
+        let others: Vec<&PortRange> = services
+            .iter()
+            .filter(|(other, _)| name.is_t3() && *other != name)
+            .filter_map(|(_, other)| other.ports.as_ref())
+            .collect();
         let is_free = |port: &Port| !claims.taken.contains(port) && !others.iter().any(|other| other.contains(*port));
         let mut free = range.0.clone().map(Port).filter(is_free);
         let ports = assigned.entry(name.clone()).or_default();
@@ -119,9 +135,15 @@ pub fn plan(
             let recorded = ledger.port(name, user);
             let mut choose = || {
                 let written = file.map_or(Ok(None), |file| file.port.known())?.copied();
-                let Some(port) = written.or(recorded).or_else(|| routed.get(&**user).copied().filter(|_| name.is_t3())) else {
-                    let exhausted = || Problem::new(format!("no port of {name} is left"), format!("widen `services.{name}.ports`"));
-                    return claims.doubt.clone().map_or_else(|| free.next().ok_or_else(exhausted), Err).map(|port| (port, true));
+                let Some(port) = written.or(recorded).or_else(|| routed.get(&**user).copied().filter(|_| name.is_t3()))
+                else {
+                    let exhausted =
+                        || Problem::new(format!("no port of {name} is left"), format!("widen `services.{name}.ports`"));
+                    return claims
+                        .doubt
+                        .clone()
+                        .map_or_else(|| free.next().ok_or_else(exhausted), Err)
+                        .map(|port| (port, true));
                 };
                 // A route to a shared port would lead one person to another's server.
                 match claims.rival(port, &path).filter(|_| recorded != Some(port)) {
@@ -139,7 +161,10 @@ pub fn plan(
                     if unwritten {
                         let line = format!("{}={port}", service.variable(name));
                         let found = file.and_then(|file| file.found.known().ok().flatten());
-                        plan.step(Change::add(user, Subject::Server, format!("set {line} in {path}")), Write::appending(&path, found, &line));
+                        plan.step(
+                            Change::add(user, Subject::Server, format!("set {line} in {path}")),
+                            Write::appending(&path, found, &line),
+                        );
                     }
                 }
                 Err(problem) => plan.fail(user, Subject::Server, problem),
@@ -155,7 +180,10 @@ mod tests {
 
     #[test]
     fn a_port_is_read_as_systemd_would_read_it() {
-        assert_eq!(port_in("#T3_PORT=1\nT3_PORT=2\r\n T3_PORT = \"3801\"\r\nOLD_T3_PORT=4\n", "T3_PORT"), Ok(Some(Port(3801))));
+        assert_eq!(
+            port_in("#T3_PORT=1\nT3_PORT=2\r\n T3_PORT = \"3801\"\r\nOLD_T3_PORT=4\n", "T3_PORT"),
+            Ok(Some(Port(3801)))
+        );
         assert_eq!(port_in("T3_PORT=\n", "T3_PORT"), Ok(None));
         assert!(port_in("T3_PORT=70000\n", "T3_PORT").is_err());
     }

@@ -36,7 +36,10 @@ fn check(text: &str) -> Result<(), Problem> {
         return Err(Problem::new(format!("line {} is not UTF-8", line + 1), "save the file as UTF-8"));
     }
     let json: Value = serde_json::from_str(text).map_err(|error| {
-        Problem::new(format!("this is not JSON: {error}"), "correct it; JSON has no comments and no comma after the last item")
+        Problem::new(
+            format!("this is not JSON: {error}"),
+            "correct it; JSON has no comments and no comma after the last item",
+        )
     })?;
     if !json.is_object() {
         return Err(Problem::new("the settings are not a JSON object", "put them inside `{ }`"));

@@ -15,7 +15,12 @@ const FILES: [Wanted<'static>; 2] = [
         content: include_str!("../../skel/workstation.sh"),
         attributes: Attributes::PUBLIC,
     },
-    Wanted { subject: Subject::Shell, path: LAUNCHER, content: include_str!("../../skel/start-claude"), attributes: Attributes::PROGRAM },
+    Wanted {
+        subject: Subject::Shell,
+        path: LAUNCHER,
+        content: include_str!("../../skel/start-claude"),
+        attributes: Attributes::PROGRAM,
+    },
 ];
 
 /// Debian's zsh does not read /etc/profile.d. The file is its package's, so it is added to and never made.

@@ -12,8 +12,13 @@ use crate::sys::trust::Trust;
 use crate::sys::{files, process};
 
 const T3_TEMPLATE: &str = include_str!("../../systemd/t3-serve@.service");
-const SEARCH_PATH: [&str; 5] =
-    [UNIT_DIR, "/run/systemd/system", "/usr/local/lib/systemd/system", "/usr/lib/systemd/system", "/lib/systemd/system"];
+const SEARCH_PATH: [&str; 5] = [
+    UNIT_DIR,
+    "/run/systemd/system",
+    "/usr/local/lib/systemd/system",
+    "/usr/lib/systemd/system",
+    "/lib/systemd/system",
+];
 
 #[derive(Debug)]
 pub struct Observation {
@@ -58,18 +63,31 @@ pub fn observe(services: &BTreeMap<ServiceName, Service>, trust: Trust<'_>) -> O
 
 fn template(name: &ServiceName, service: &Service, trust: Trust<'_>) -> Result<Template, Problem> {
     let file = format!("{name}@.service");
-    let installed = SEARCH_PATH.iter().map(|folder| Path::new(folder).join(&file)).find(|path| path.symlink_metadata().is_ok());
+    let installed =
+        SEARCH_PATH.iter().map(|folder| Path::new(folder).join(&file)).find(|path| path.symlink_metadata().is_ok());
     let text = match (&installed, &service.template) {
         (Some(path), _) => Trust::Waived.read(path)?,
         (None, Some(source)) => read_template(source, trust)?,
         (None, None) if name.is_t3() => T3_TEMPLATE.to_owned(),
-        (None, None) => return Err(Problem::new(format!("the host has no {file}"), format!("install it, or set `services.{name}.template`"))),
+        (None, None) => {
+            return Err(Problem::new(
+                format!("the host has no {file}"),
+                format!("install it, or set `services.{name}.template`"),
+            ));
+        }
     };
     let first_word = |key| values(&text, key).find_map(|value| value.split_whitespace().next());
-    let program = first_word("X-Program").or_else(|| first_word("ExecStart")).map(|word| word.trim_start_matches(['-', '@', '+', '!', ':']));
+    let program = first_word("X-Program")
+        .or_else(|| first_word("ExecStart"))
+        .map(|word| word.trim_start_matches(['-', '@', '+', '!', ':']));
     Ok(Template {
-        wanted_by: first_word("WantedBy").filter(|target| !target.contains(['/', '%'])).unwrap_or("multi-user.target").to_owned(),
-        missing_program: program.filter(|program| !program.contains(['%', '"', '\'']) && !process::is_installed(program)).map(str::to_owned),
+        wanted_by: first_word("WantedBy")
+            .filter(|target| !target.contains(['/', '%']))
+            .unwrap_or("multi-user.target")
+            .to_owned(),
+        missing_program: program
+            .filter(|program| !program.contains(['%', '"', '\'']) && !process::is_installed(program))
+            .map(str::to_owned),
         to_install: installed.is_none().then_some(text),
         path: installed.unwrap_or_else(|| Path::new(UNIT_DIR).join(file)),
     })
@@ -78,7 +96,8 @@ fn template(name: &ServiceName, service: &Service, trust: Trust<'_>) -> Result<T
 /// Reads a template that the roster names, and refuses one that would hand a user more than their own account.
 pub fn read_template(path: &Path, trust: Trust<'_>) -> Result<String, Problem> {
     let text = trust.read(path)?;
-    let in_a_home = |file: &str| ["/home/", "%h", "~"].iter().any(|start| file.trim_start_matches('-').starts_with(start));
+    let in_a_home =
+        |file: &str| ["/home/", "%h", "~"].iter().any(|start| file.trim_start_matches('-').starts_with(start));
     let problem = if !matches!(values(&text, "User").last(), Some("%i" | "%I")) {
         Problem::new("the unit would not run as its user", "add `User=%i` under [Service]")
     } else if values(&text, "EnvironmentFile").any(in_a_home) {
@@ -91,7 +110,10 @@ pub fn read_template(path: &Path, trust: Trust<'_>) -> Result<String, Problem> {
 }
 
 fn values<'a>(unit: &'a str, key: &'a str) -> impl Iterator<Item = &'a str> {
-    unit.lines().filter_map(|line| line.split_once('=')).filter(move |(name, _)| name.trim() == key).map(|(_, value)| value.trim())
+    unit.lines()
+        .filter_map(|line| line.split_once('='))
+        .filter(move |(name, _)| name.trim() == key)
+        .map(|(_, value)| value.trim())
 }
 
 fn links() -> Result<Links, Problem> {
@@ -118,10 +140,16 @@ impl Observation {
     /// Plans that a unit neither runs nor starts at boot.
     pub fn shut_down(&self, user: &UserName, unit: &str, why: &str, plan: &mut Plan<Action>) {
         if let Some(links) = self.links.as_ref().ok().and_then(|links| links.enabling.get(unit)) {
-            plan.step(Change::remove(user, Subject::Server, format!("disable {unit} ({why})")), Action::Disable(links.clone()));
+            plan.step(
+                Change::remove(user, Subject::Server, format!("disable {unit} ({why})")),
+                Action::Disable(links.clone()),
+            );
         }
         if matches!(self.activity(unit), Some(Activity::Running | Activity::Starting | Activity::Crashing)) {
-            plan.step(Change::remove(user, Subject::Server, format!("stop {unit} ({why})")), Action::Stop(unit.to_owned()));
+            plan.step(
+                Change::remove(user, Subject::Server, format!("stop {unit} ({why})")),
+                Action::Stop(unit.to_owned()),
+            );
         }
     }
 
@@ -162,12 +190,17 @@ pub fn plan(wanted: &Wanted<'_>, observation: &Observation) -> Plan<Action> {
             }
         };
         if let Some(text) = &template.to_install {
-            let change = Change::new(Effect::Add, None, Subject::Server, format!("install {}", template.path.display()));
+            let change =
+                Change::new(Effect::Add, None, Subject::Server, format!("install {}", template.path.display()));
             plan.step(change, Action::Install(template.path.clone(), text.clone()));
         }
         if let Some(program) = &template.missing_program {
             let cause = format!("{program} is not installed, so the {name} units are enabled and not started");
-            plan.warn(None, Subject::Server, Problem::new(cause, format!("install {program}, and the next run starts them")));
+            plan.warn(
+                None,
+                Subject::Server,
+                Problem::new(cause, format!("install {program}, and the next run starts them")),
+            );
         }
         for member in wanted.members.iter().filter(|member| !member.user.parked && service.is_for(member.name())) {
             let port = wanted.ports.get(name).and_then(|ports| ports.get(member.name())).copied();
@@ -191,21 +224,38 @@ struct Instance<'a> {
 }
 
 impl Instance<'_> {
-    fn plan(&self, links: &Links, observation: &Observation, listeners: &Listeners, plan: &mut Plan<Action>) -> &'static str {
+    fn plan(
+        &self,
+        links: &Links,
+        observation: &Observation,
+        listeners: &Listeners,
+        plan: &mut Plan<Action>,
+    ) -> &'static str {
         let (user, unit) = (self.member.name(), &self.unit);
         if links.masked.contains(unit) {
-            plan.warn(user, Subject::Server, Problem::new(format!("{unit} is masked"), "unmask it, or mark the user `parked: true`"));
+            plan.warn(
+                user,
+                Subject::Server,
+                Problem::new(format!("{unit} is masked"), "unmask it, or mark the user `parked: true`"),
+            );
             return "masked";
         }
         let enabled = links.enabling.contains_key(unit);
         if !enabled {
             let link = Path::new(UNIT_DIR).join(format!("{}.wants", self.template.wanted_by)).join(unit);
-            plan.step(Change::add(user, Subject::Server, format!("enable {unit}")), Action::Enable { link, template: self.template.path.clone() });
+            plan.step(
+                Change::add(user, Subject::Server, format!("enable {unit}")),
+                Action::Enable { link, template: self.template.path.clone() },
+            );
         }
         let listener = self.port.and_then(|port| Some((port, *listeners.get(&port)?)));
         if let Some((port, uid)) = listener.filter(|(_, uid)| *uid != self.member.account.uid) {
             let cause = format!("UID {uid} listens on port {port}, where the route of {user} leads");
-            plan.fail(user, Subject::Server, Problem::new(cause, format!("find the process with `ss -ltnp sport = {port}`, and end it")));
+            plan.fail(
+                user,
+                Subject::Server,
+                Problem::new(cause, format!("find the process with `ss -ltnp sport = {port}`, and end it")),
+            );
             return "port taken";
         }
         let see_journal = || format!("see why with `journalctl -u {unit}`");
@@ -218,7 +268,11 @@ impl Instance<'_> {
             }
             Some(_) if listener.is_some() => {
                 let cause = format!("their own process holds the port, so {unit} is not started");
-                plan.warn(user, Subject::Server, Problem::new(cause, "once that process has ended, the next run starts the unit"));
+                plan.warn(
+                    user,
+                    Subject::Server,
+                    Problem::new(cause, "once that process has ended, the next run starts the unit"),
+                );
                 "by hand"
             }
             Some(activity) if self.template.missing_program.is_none() => {
@@ -243,7 +297,10 @@ pub fn apply(actions: &[&Action]) -> Vec<Result<(), Problem>> {
         Action::Start(_) | Action::Stop(_) => None,
     };
     let written: Vec<_> = actions.iter().map(|action| on_disk(action)).collect();
-    if written.iter().any(Option::is_some) && systemd::is_running() && let Err(problem) = systemd::systemctl(&["daemon-reload"], []) {
+    if written.iter().any(Option::is_some)
+        && systemd::is_running()
+        && let Err(problem) = systemd::systemctl(&["daemon-reload"], [])
+    {
         tracing::warn!("{}", problem.cause);
     }
     let batch = |verb: &[&str], pick: fn(&Action) -> Option<&str>| {

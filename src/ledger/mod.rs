@@ -103,7 +103,8 @@ impl Record {
 
 impl Ledger {
     pub fn load() -> Result<Self, Problem> {
-        let remedy = "restore it from a backup, or move it away: a lost ledger costs history, never access, data or ports";
+        let remedy =
+            "restore it from a backup, or move it away: a lost ledger costs history, never access, data or ports";
         Ok(load(&state_path("ledger.json"), VERSION, remedy)?.unwrap_or_default())
     }
 
@@ -198,7 +199,9 @@ mod tests {
 
     #[test]
     fn a_newer_or_damaged_ledger_is_refused_and_never_taken_for_an_empty_one() {
-        for (json, said) in [(r#"{"version": 99}"#, "version 99"), ("", "damaged"), ("{}", "damaged"), (&V1[..200], "damaged")] {
+        for (json, said) in
+            [(r#"{"version": 99}"#, "version 99"), ("", "damaged"), ("{}", "damaged"), (&V1[..200], "damaged")]
+        {
             assert!(decode::<Ledger>(json.as_bytes(), VERSION, "").unwrap_err().cause.contains(said));
         }
     }

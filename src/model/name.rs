@@ -152,9 +152,11 @@ checked_text!(
     "^[a-z0-9]([a-z0-9_.-]{0,61}[a-z0-9])?$", |text| label(text, "_.-")
 );
 checked_text!(
-    Namespace, "a namespace",
+    Namespace,
+    "a namespace",
     "use up to 63 lower-case letters, digits and `-`, starting and ending with a letter or digit",
-    "^[a-z0-9]([a-z0-9-]{0,61}[a-z0-9])?$", |text| label(text, "-")
+    "^[a-z0-9]([a-z0-9-]{0,61}[a-z0-9])?$",
+    |text| label(text, "-")
 );
 checked_text!(
     /// The subject of a person's OIDC token.
@@ -168,8 +170,11 @@ checked_text!(
     "^[a-z0-9]([a-z0-9-]{0,61}[a-z0-9])?$", |text| label(text, "-")
 );
 checked_text!(
-    VariableName, "a variable name", "use letters, digits and `_`, not starting with a digit",
-    "^[A-Za-z_][A-Za-z0-9_]*$", |text| word(text, 128, "_") && !text.starts_with(|c: char| c.is_ascii_digit())
+    VariableName,
+    "a variable name",
+    "use letters, digits and `_`, not starting with a digit",
+    "^[A-Za-z_][A-Za-z0-9_]*$",
+    |text| word(text, 128, "_") && !text.starts_with(|c: char| c.is_ascii_digit())
 );
 checked_text!(
     /// A repository beside `repo.url`, and the folder that its clone gets.
@@ -177,13 +182,18 @@ checked_text!(
     "^[A-Za-z0-9_][A-Za-z0-9_.-]*$", |text| word(text, 100, "_.-")
 );
 checked_text!(
-    Branch, "a branch name", "use letters, digits, `_`, `.`, `/`, `+` and `-`",
+    Branch,
+    "a branch name",
+    "use letters, digits, `_`, `.`, `/`, `+` and `-`",
     "^[A-Za-z0-9_][A-Za-z0-9_./+-]*$",
     |text| word(text, 200, "_./+-") && !text.contains("..") && !text.contains("//") && !text.ends_with(['/', '.'])
 );
 checked_text!(
-    HostName, "a host name", "use letters, digits, `.` and `-`, as `hostname` prints it",
-    "^[A-Za-z0-9_][A-Za-z0-9_.-]*$", |text| word(text, 253, "_.-")
+    HostName,
+    "a host name",
+    "use letters, digits, `.` and `-`, as `hostname` prints it",
+    "^[A-Za-z0-9_][A-Za-z0-9_.-]*$",
+    |text| word(text, 253, "_.-")
 );
 checked_text!(
     /// A name that another system gave: an OIDC client, a credential.

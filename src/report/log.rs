@@ -16,7 +16,9 @@ const REPORTED: &str = "provision_users::reported";
 /// Tells whether the journal is listening. Libraries' logs are dropped at every level, since some of them print tokens.
 pub fn start(verbose: bool) -> bool {
     let ours = |level| Targets::new().with_target("provision_users", if verbose { Level::DEBUG } else { level });
-    if stderr_is_journal() && let Ok(journal) = tracing_journald::layer() {
+    if stderr_is_journal()
+        && let Ok(journal) = tracing_journald::layer()
+    {
         let journal = journal.with_field_prefix(None).with_syslog_identifier("provision-users".to_owned());
         return tracing_subscriber::registry().with(journal).with(ours(Level::INFO)).try_init().is_ok();
     }
@@ -42,7 +44,8 @@ pub fn change(change: &Change) {
 }
 
 pub fn finding(finding: &Finding) {
-    let (user, subject, remedy) = (finding.user.as_deref(), finding.subject.to_string(), printable(&finding.problem.remedy));
+    let (user, subject, remedy) =
+        (finding.user.as_deref(), finding.subject.to_string(), printable(&finding.problem.remedy));
     let (line, remedy) = (line(user, &finding.problem.cause), &*remedy);
     match finding.severity {
         Severity::Warning => tracing::warn!(target: REPORTED, event = "warning", user, subject, remedy, "{line}"),

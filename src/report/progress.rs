@@ -15,7 +15,8 @@ impl Progress {
     }
 
     pub fn counter(&self, label: String) -> Bar {
-        let style = ProgressStyle::with_template("{bar:20} {percent:>3}% {wide_msg}").unwrap_or_else(|_| ProgressStyle::default_bar());
+        let style = ProgressStyle::with_template("{bar:20} {percent:>3}% {wide_msg}")
+            .unwrap_or_else(|_| ProgressStyle::default_bar());
         let bar = self.0.add(ProgressBar::new(1).with_style(style).with_finish(ProgressFinish::AndClear));
         bar.set_message(label);
         Bar(bar)

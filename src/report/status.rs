@@ -67,9 +67,16 @@ impl LastRun {
     }
 }
 
-pub fn table<const N: usize>(out: &mut impl Write, header: [&str; N], rows: impl Iterator<Item = [String; N]>) -> io::Result<()> {
+pub fn table<const N: usize>(
+    out: &mut impl Write,
+    header: [&str; N],
+    rows: impl Iterator<Item = [String; N]>,
+) -> io::Result<()> {
     let mut table = Table::new();
-    table.load_style(presets::NOTHING).set_header(header).add_rows(rows.map(|row| row.map(|cell| text::printable(&cell).into_owned())));
+    table
+        .load_style(presets::NOTHING)
+        .set_header(header)
+        .add_rows(rows.map(|row| row.map(|cell| text::printable(&cell).into_owned())));
     table.column_iter_mut().for_each(|column| _ = column.set_padding((0, 2)));
     let mut lines = table.lines();
     writeln!(out, "{BOLD}{}{BOLD:#}", lines.next().unwrap_or_default().trim_end())?;
@@ -83,7 +90,17 @@ impl Status {
             let server = row.port.map_or_else(|| cell(row.server), |port| format!("{} :{port}", cell(row.server)));
             let [account, clone, kubeconfig, cluster, group, credentials] =
                 [row.account, row.clone, row.kubeconfig, row.cluster, row.group, row.credentials].map(cell);
-            [row.user.to_string(), row.tier.to_string(), account, server, clone, kubeconfig, cluster, group, credentials]
+            [
+                row.user.to_string(),
+                row.tier.to_string(),
+                account,
+                server,
+                clone,
+                kubeconfig,
+                cluster,
+                group,
+                credentials,
+            ]
         };
         let header = ["USER", "TIER", "ACCOUNT", "SERVER", "CLONE", "KUBECONFIG", "CLUSTER", "GROUP", "CREDENTIALS"];
         table(out, header, self.users.iter().map(row))?;
@@ -97,10 +114,21 @@ impl Status {
             writeln!(out, "Pending offboarding: {}.", listed(&self.pending_offboardings))?;
         }
         match &self.last_run {
-            Some(run) => writeln!(out, "Last run: {}, {:.2} s, {}, {}.", run.ended, run.seconds, count(run.changes, "change"), count(run.errors, "error"))?,
+            Some(run) => writeln!(
+                out,
+                "Last run: {}, {:.2} s, {}, {}.",
+                run.ended,
+                run.seconds,
+                count(run.changes, "change"),
+                count(run.errors, "error")
+            )?,
             None => writeln!(out, "Last run: none yet.")?,
         }
-        let drift = if self.drift.is_empty() { "No drift".to_owned() } else { format!("Drift: {} to make", count(self.drift.len(), "change")) };
+        let drift = if self.drift.is_empty() {
+            "No drift".to_owned()
+        } else {
+            format!("Drift: {} to make", count(self.drift.len(), "change"))
+        };
         text::summary(out, &format!("{drift}{}.", tally(&self.findings)), !self.findings.iter().any(Finding::is_error))
     }
 }

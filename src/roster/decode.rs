@@ -43,7 +43,8 @@ impl<'a> Reader<'a> {
     }
 
     pub fn text<'n>(&mut self, node: &'n Node) -> Option<&'n str> {
-        node.text().or_else(|| self.mistyped(node, "a single value", "write one; put `null` in quotes if it is meant as text"))
+        node.text()
+            .or_else(|| self.mistyped(node, "a single value", "write one; put `null` in quotes if it is meant as text"))
     }
 
     pub fn pairs<'n>(&mut self, node: &'n Node) -> Option<&'n [Pair]> {
@@ -73,7 +74,9 @@ impl<'a> Reader<'a> {
             let wanted = text.trim().to_lowercase().replace(['_', ' '], "-");
             let names: Vec<&str> = choices.iter().map(|(name, _)| *name).collect();
             let found = choices.iter().find(|(name, _)| *name == wanted).map(|(_, value)| *value);
-            found.ok_or_else(|| Problem::new(format!("{} is not one of the choices", quoted(text)), suggest(text, &names)))
+            found.ok_or_else(|| {
+                Problem::new(format!("{} is not one of the choices", quoted(text)), suggest(text, &names))
+            })
         })
     }
 
@@ -83,7 +86,10 @@ impl<'a> Reader<'a> {
             if self.problems.len() == MAX_PROBLEMS {
                 self.unlisted += 1;
             } else {
-                self.report(pair.line, Problem::new(format!("unknown key {}", quoted(&pair.key)), suggest(&pair.key, known)));
+                self.report(
+                    pair.line,
+                    Problem::new(format!("unknown key {}", quoted(&pair.key)), suggest(&pair.key, known)),
+                );
             }
         }
     }
@@ -260,7 +266,10 @@ impl<K: Checked + Ord, V: Decode> Decode for BTreeMap<K, V> {
 
 impl Decode for bool {
     fn decode(node: &Node, reader: &mut Reader<'_>) -> Option<Self> {
-        reader.choice(node, &[("true", true), ("false", false), ("yes", true), ("no", false), ("on", true), ("off", false)])
+        reader.choice(
+            node,
+            &[("true", true), ("false", false), ("yes", true), ("no", false), ("on", true), ("off", false)],
+        )
     }
 
     fn schema(_: &mut SchemaGenerator) -> Schema {
@@ -276,7 +285,8 @@ impl<const MIN: u32, const MAX: u32> Decode for Between<MIN, MAX> {
     fn decode(node: &Node, reader: &mut Reader<'_>) -> Option<Self> {
         reader.parse(node, |text| {
             // To one YAML reader a leading zero means octal, and to another it does not.
-            let number = text.parse().ok().filter(|number: &u32| number.to_string() == text && (MIN..=MAX).contains(number));
+            let number =
+                text.parse().ok().filter(|number: &u32| number.to_string() == text && (MIN..=MAX).contains(number));
             let cause = || format!("{} is not a whole number from {MIN} to {MAX}", quoted(text));
             number.map(Self).ok_or_else(|| Problem::new(cause(), "write one in plain digits, without a leading zero"))
         })
@@ -293,7 +303,8 @@ impl Decode for Uid {
     fn decode(node: &Node, reader: &mut Reader<'_>) -> Option<Self> {
         let uid = Self(UidRange::decode(node, reader)?.0);
         if uid.is_system() {
-            return reader.fail(node.line, Problem::new(format!("UID {uid} is the system's"), "choose one outside 60001-65535"));
+            return reader
+                .fail(node.line, Problem::new(format!("UID {uid} is the system's"), "choose one outside 60001-65535"));
         }
         Some(uid)
     }

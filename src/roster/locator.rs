@@ -70,7 +70,9 @@ impl GitUrl {
             Some(("https" | "http", _)) => WebUrl::parse(text)?.0,
             Some(("ssh", _)) => parse_url(text).map(|_| text.to_owned())?,
             Some(("file", path)) if path.starts_with('/') => local(decode::resolve(folder, path)?),
-            Some(_) => return Err(Problem::new("this kind of remote is not supported", "use https://, ssh:// or a path")),
+            Some(_) => {
+                return Err(Problem::new("this kind of remote is not supported", "use https://, ssh:// or a path"));
+            }
             None => match text.split_once(':').filter(|(host, _)| !host.contains('/')) {
                 Some((_, path)) if path.contains('@') => return Err(holds_a_secret()),
                 Some((host, path)) => parse_url(&format!("ssh://{host}/{path}")).map(|_| text.to_owned())?,
@@ -79,7 +81,10 @@ impl GitUrl {
         };
         let url = Self(address.trim_end_matches('/').to_owned());
         if url.0.starts_with('-') || RepoName::parse(url.name()).is_err() {
-            return Err(Problem::new("this address does not end in a repository's name", "end it like `/ops/infra.git`"));
+            return Err(Problem::new(
+                "this address does not end in a repository's name",
+                "end it like `/ops/infra.git`",
+            ));
         }
         Ok(url)
     }
@@ -148,7 +153,9 @@ mod tests {
 
     #[test]
     fn an_address_with_a_secret_is_refused_without_being_shown() {
-        for typed in ["https://me:hunter2@example.com/a.git", "https://hunter2@example.com/a", "me:hunter2@example.com:a"] {
+        for typed in
+            ["https://me:hunter2@example.com/a.git", "https://hunter2@example.com/a", "me:hunter2@example.com:a"]
+        {
             let problem = GitUrl::parse(typed, Path::new("/")).unwrap_err();
             assert!(!format!("{problem:?}").contains("hunter2"));
         }

@@ -39,7 +39,9 @@ pub fn read(path: &Path) -> Result<Roster, Vec<Problem>> {
     // Relative paths start where the file really is, not where a link to it stands.
     let real = path.canonicalize().map_err(|error| match error.kind() {
         std::io::ErrorKind::NotFound => vec![missing(path)],
-        _ => vec![Problem::new(format!("cannot reach {}: {error}", path.display()), "correct the path, or run as root")],
+        _ => {
+            vec![Problem::new(format!("cannot reach {}: {error}", path.display()), "correct the path, or run as root")]
+        }
     })?;
     let folder = real.parent().unwrap_or(&real);
     let mut roster = parse(&text::read(path).map_err(|problem| vec![problem])?, path, folder)?;
@@ -50,7 +52,10 @@ pub fn read(path: &Path) -> Result<Roster, Vec<Problem>> {
 }
 
 pub fn missing(path: &Path) -> Problem {
-    Problem::new(format!("there is no roster at {}", path.display()), "create it, or name another with --roster or $PROVISION_USERS_ROSTER")
+    Problem::new(
+        format!("there is no roster at {}", path.display()),
+        "create it, or name another with --roster or $PROVISION_USERS_ROSTER",
+    )
 }
 
 pub fn parse(text: &str, path: &Path, folder: &Path) -> Result<Roster, Vec<Problem>> {

@@ -9,7 +9,9 @@ use super::decode::{Decode, Reader, choice, section};
 use super::locator::{GitUrl, WebUrl};
 use super::user::{User, Users};
 use super::yaml::Node;
-use crate::model::{Branch, Checked, GroupName, Identifier, Port, Problem, ServiceName, Tier, UserName, VariableName, quoted};
+use crate::model::{
+    Branch, Checked, GroupName, Identifier, Port, Problem, ServiceName, Tier, UserName, VariableName, quoted,
+};
 
 section! {
     Roster check relate {
@@ -135,10 +137,16 @@ impl Checked for PortRange {
     const PATTERN: &'static str = "^[0-9]+ *- *[0-9]+$";
 
     fn parse(text: &str) -> Result<Self, Problem> {
-        let ends = text.split_once('-').and_then(|(first, last)| first.trim().parse().ok().zip(last.trim().parse().ok()));
-        ends.filter(|(first, last)| 1024 <= *first && first <= last).map(|(first, last)| Self(first..=last)).ok_or_else(|| {
-            Problem::new(format!("{} is not a range of ports", quoted(text)), "write it as `8931-8999`, within 1024-65535")
-        })
+        let ends =
+            text.split_once('-').and_then(|(first, last)| first.trim().parse().ok().zip(last.trim().parse().ok()));
+        ends.filter(|(first, last)| 1024 <= *first && first <= last).map(|(first, last)| Self(first..=last)).ok_or_else(
+            || {
+                Problem::new(
+                    format!("{} is not a range of ports", quoted(text)),
+                    "write it as `8931-8999`, within 1024-65535",
+                )
+            },
+        )
     }
 }
 
@@ -174,21 +182,29 @@ impl Roster {
                 reader.report(line("users", name), Problem::new(cause, "choose another account name"));
             }
             if !user.repos.is_empty() && self.repo.is_none() {
-                let problem = Problem::new("`repos` are found next to `repo.url`, which is not set", "add a `repo` section");
+                let problem =
+                    Problem::new("`repos` are found next to `repo.url`, which is not set", "add a `repo` section");
                 reader.report(line("users", name), problem);
             }
         }
         for (name, service) in &self.services {
-            let mut refuse = |cause: String, remedy: &str| reader.report(line("services", name), Problem::new(cause, remedy));
+            let mut refuse =
+                |cause: String, remedy: &str| reader.report(line("services", name), Problem::new(cause, remedy));
             if name.is_t3() && (service.users.is_some() || service.port_variable.is_some()) {
-                refuse("`t3-serve` is for everyone, with its port in T3_PORT".to_owned(), "remove the key; `parked` stops one user's");
+                refuse(
+                    "`t3-serve` is for everyone, with its port in T3_PORT".to_owned(),
+                    "remove the key; `parked` stops one user's",
+                );
             }
             let overlaps = |other: &Service| {
                 let ranges = service.ports.as_ref().zip(other.ports.as_ref());
                 ranges.is_some_and(|(a, b)| a.0.start() <= b.0.end() && b.0.start() <= a.0.end())
             };
             if let Some((other, _)) = self.services.range::<ServiceName, _>(..name).find(|(_, other)| overlaps(other)) {
-                refuse(format!("the ports of `{name}` overlap those of `{other}`"), "give each service a range of its own");
+                refuse(
+                    format!("the ports of `{name}` overlap those of `{other}`"),
+                    "give each service a range of its own",
+                );
             }
             let listed = |user: &UserName| node.get("users").is_some_and(|users| users.get(user).is_some());
             for user in service.users.iter().flatten().filter(|user| !self.users.contains_key(*user) && !listed(user)) {
@@ -224,7 +240,11 @@ impl Roster {
 
     /// The sections that are absent, and so off.
     pub fn parts_off(&self) -> Vec<&'static str> {
-        let parts = [("inherit", self.inherit.is_none()), ("repo", self.repo.is_none()), ("kubernetes", self.kubernetes.is_none())];
+        let parts = [
+            ("inherit", self.inherit.is_none()),
+            ("repo", self.repo.is_none()),
+            ("kubernetes", self.kubernetes.is_none()),
+        ];
         parts.into_iter().filter_map(|(name, off)| off.then_some(name)).collect()
     }
 }

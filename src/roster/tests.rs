@@ -73,10 +73,18 @@ fn names_that_yaml_would_retype_are_kept_as_typed() {
 #[test]
 fn names_that_cannot_be_accounts_or_routes_are_refused_with_their_line() {
     for key in ["007", "Dev1", "a b", "-x"] {
-        refused(&format!("users:\n{DEV1}  {key}: {{authentik_user: x, k8s_user: x, tier: admin}}\n"), 3, "not an account name");
+        refused(
+            &format!("users:\n{DEV1}  {key}: {{authentik_user: x, k8s_user: x, tier: admin}}\n"),
+            3,
+            "not an account name",
+        );
     }
     for login in ["a=root", "\"a\\nb\""] {
-        refused(&format!("users:\n{DEV1}  x: {{authentik_user: {login}, k8s_user: x, tier: admin}}\n"), 3, "Authentik username");
+        refused(
+            &format!("users:\n{DEV1}  x: {{authentik_user: {login}, k8s_user: x, tier: admin}}\n"),
+            3,
+            "Authentik username",
+        );
     }
 }
 
@@ -90,7 +98,11 @@ fn system_accounts_and_powerful_groups_are_refused() {
 #[test]
 fn two_users_cannot_share_a_name_or_a_uid() {
     let first = "users:\n  a: {authentik_user: a@one.example, k8s_user: a, uid: 2000, tier: admin}\n";
-    refused(&format!("{first}  b: {{authentik_user: A@two.example, k8s_user: b, tier: admin}}"), 3, "same authentik_user");
+    refused(
+        &format!("{first}  b: {{authentik_user: A@two.example, k8s_user: b, tier: admin}}"),
+        3,
+        "same authentik_user",
+    );
     refused(&format!("{first}  b: {{authentik_user: b, k8s_user: a, tier: admin}}"), 3, "same k8s_user");
     refused(&format!("{first}  b: {{authentik_user: b, k8s_user: b, uid: 2000, tier: admin}}"), 3, "same uid");
 }

@@ -7,13 +7,44 @@ use schemars::{Schema, SchemaGenerator};
 
 use super::decode::{Decode, Reader, choice, section};
 use super::yaml::Node;
-use crate::model::{Checked, Email, HostName, Identifier, KubeUser, Login, Namespace, Problem, RepoName, SshKey, Tier, Uid, UserName, quoted};
+use crate::model::{
+    Checked, Email, HostName, Identifier, KubeUser, Login, Namespace, Problem, RepoName, SshKey, Tier, Uid, UserName,
+    quoted,
+};
 
 /// Debian's own accounts, and groups that carry power. The host's databases are checked again when planning.
 const RESERVED: &[&str] = &[
-    "root", "daemon", "bin", "sys", "sync", "games", "man", "lp", "mail", "news", "uucp", "proxy", "www-data", "backup",
-    "list", "irc", "_apt", "nobody", "nogroup", "adm", "disk", "shadow", "sudo", "wheel", "staff", "users", "docker",
-    "lxd", "libvirt", "sshd", "systemd-journal",
+    "root",
+    "daemon",
+    "bin",
+    "sys",
+    "sync",
+    "games",
+    "man",
+    "lp",
+    "mail",
+    "news",
+    "uucp",
+    "proxy",
+    "www-data",
+    "backup",
+    "list",
+    "irc",
+    "_apt",
+    "nobody",
+    "nogroup",
+    "adm",
+    "disk",
+    "shadow",
+    "sudo",
+    "wheel",
+    "staff",
+    "users",
+    "docker",
+    "lxd",
+    "libvirt",
+    "sshd",
+    "systemd-journal",
 ];
 
 pub fn is_reserved(name: &str) -> bool {
@@ -75,17 +106,27 @@ impl User {
         };
         match (self.tier == Tier::NamespaceOwner, self.namespaces.is_empty()) {
             (true, true) => refuse("namespaces", "a namespace-owner owns no namespace", "add `namespaces: [NAME]`"),
-            (false, false) => refuse("namespaces", "only a namespace-owner has namespaces", "remove them, or change the tier"),
+            (false, false) => {
+                refuse("namespaces", "only a namespace-owner has namespaces", "remove them, or change the tier")
+            }
             _ => {}
         }
         if self.namespaces.iter().any(|namespace| namespace.starts_with("kube-")) {
-            refuse("namespaces", "whoever owns a `kube-` namespace owns the cluster", "choose another, or make them an admin");
+            refuse(
+                "namespaces",
+                "whoever owns a `kube-` namespace owns the cluster",
+                "choose another, or make them an admin",
+            );
         }
         if !self.repos.is_empty() && self.code_layout == CodeLayout::Single {
             refuse("repos", "`repos` needs a workspace to clone into", "add `code_layout: workspace`");
         }
         if self.hosts.as_ref().is_some_and(BTreeSet::is_empty) {
-            refuse("hosts", "an empty `hosts` could mean every host or none", "name the hosts, or remove the key for all");
+            refuse(
+                "hosts",
+                "an empty `hosts` could mean every host or none",
+                "name the hosts, or remove the key for all",
+            );
         }
     }
 

@@ -23,7 +23,10 @@ pub struct Node {
 #[derive(Clone, Debug)]
 pub enum Value {
     /// `plain` means unquoted.
-    Scalar { text: Rc<str>, plain: bool },
+    Scalar {
+        text: Rc<str>,
+        plain: bool,
+    },
     List(Rc<[Node]>),
     Map(Rc<[Pair]>),
 }
@@ -78,7 +81,8 @@ pub fn parse(text: &str, reader: &mut Reader<'_>) -> Option<Node> {
         let problem = Problem::new("the file holds a NUL byte, so it is damaged", "restore it from version control");
         return reader.fail(before.matches('\n').count() + 1, problem);
     }
-    let mut builder = Builder { events: Parser::new_from_str(text), anchors: HashMap::new(), size: Size::default(), reader };
+    let mut builder =
+        Builder { events: Parser::new_from_str(text), anchors: HashMap::new(), size: Size::default(), reader };
     match builder.document() {
         Ok(root) => Some(root),
         Err((line, problem)) => reader.fail(line, problem),
@@ -154,7 +158,10 @@ impl<'a> Builder<'a, '_> {
             _ => return Err((line, Problem::new("the file ends in the middle of a value", "complete it"))),
         };
         if tag.is_some_and(|tag| !tag.is_yaml_core_schema()) {
-            self.reader.report(line, Problem::new("tags that start with `!` have no meaning here", "remove it, or quote the value"));
+            self.reader.report(
+                line,
+                Problem::new("tags that start with `!` have no meaning here", "remove it, or quote the value"),
+            );
         }
         let node = Node { line, value };
         if anchor != 0 {

@@ -29,7 +29,8 @@ pub fn isolate_next_child() -> anyhow::Result<()> {
 pub fn enter() -> anyhow::Result<()> {
     anyhow::ensure!(std::process::id() == 1, "this is not the first process of a PID namespace");
     nix::sys::prctl::set_pdeathsig(Signal::SIGKILL)?;
-    unshare(CloneFlags::CLONE_NEWNS | CloneFlags::CLONE_NEWIPC | CloneFlags::CLONE_NEWUTS).context("cannot make a mount namespace")?;
+    unshare(CloneFlags::CLONE_NEWNS | CloneFlags::CLONE_NEWIPC | CloneFlags::CLONE_NEWUTS)
+        .context("cannot make a mount namespace")?;
     mounts::pivot_into_view()?;
     // The host's sockets do not work through an overlay. Without this folder, tools know that systemd is out of reach.
     match fs::remove_dir_all("/run/systemd/system") {

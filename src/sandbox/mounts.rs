@@ -30,11 +30,13 @@ pub fn pivot_into_view() -> anyhow::Result<()> {
         {
             tracing::debug!("{} is read-only in the rehearsal: {error:#}", point.display());
             let read_only = MsFlags::MS_BIND | MsFlags::MS_REMOUNT | MsFlags::MS_RDONLY;
-            mount(NONE, &target, NONE, read_only, NONE).with_context(|| format!("cannot protect {}", point.display()))?;
+            mount(NONE, &target, NONE, read_only, NONE)
+                .with_context(|| format!("cannot protect {}", point.display()))?;
         }
     }
     fresh("proc", &view.join("proc"), MsFlags::empty())?;
-    mount(Some("/dev"), &view.join("dev"), NONE, MsFlags::MS_BIND | MsFlags::MS_REC, NONE).context("cannot bind /dev")?;
+    mount(Some("/dev"), &view.join("dev"), NONE, MsFlags::MS_BIND | MsFlags::MS_REC, NONE)
+        .context("cannot bind /dev")?;
     // Neither is needed to converge, and some containers refuse them.
     let _ = fresh("tmpfs", &view.join("dev/shm"), MsFlags::MS_NOSUID);
     let _ = fresh("sysfs", &view.join("sys"), MsFlags::MS_RDONLY);
@@ -47,7 +49,8 @@ pub fn pivot_into_view() -> anyhow::Result<()> {
 }
 
 fn fresh(kind: &str, target: &Path, flags: MsFlags) -> anyhow::Result<()> {
-    mount(Some(kind), target, Some(kind), flags, NONE).with_context(|| format!("cannot mount a {kind} on {}", target.display()))
+    mount(Some(kind), target, Some(kind), flags, NONE)
+        .with_context(|| format!("cannot mount a {kind} on {}", target.display()))
 }
 
 fn overlay(point: &Path, target: &Path, index: usize) -> anyhow::Result<()> {

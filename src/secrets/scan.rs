@@ -4,8 +4,21 @@ use serde_json::Value;
 
 /// Prefixes that providers give their keys, each with the least number of characters that follow.
 const TOKEN_SHAPES: &[(&str, usize)] = &[
-    ("sk-ant-", 8), ("sk-", 20), ("fk-", 20), ("ghp_", 20), ("gho_", 20), ("ghs_", 20), ("ghu_", 20), ("github_pat_", 20),
-    ("glpat-", 16), ("hvs.", 20), ("xoxb-", 16), ("xoxp-", 16), ("AKIA", 16), ("AIza", 30), ("eyJ", 60),
+    ("sk-ant-", 8),
+    ("sk-", 20),
+    ("fk-", 20),
+    ("ghp_", 20),
+    ("gho_", 20),
+    ("ghs_", 20),
+    ("ghu_", 20),
+    ("github_pat_", 20),
+    ("glpat-", 16),
+    ("hvs.", 20),
+    ("xoxb-", 16),
+    ("xoxp-", 16),
+    ("AKIA", 16),
+    ("AIza", 30),
+    ("eyJ", 60),
 ];
 const SECRET_ENDINGS: &[&str] =
     &["apikey", "accesskey", "privatekey", "secretkey", "token", "secret", "password", "passwd", "authorization"];
@@ -42,7 +55,8 @@ pub fn locate(text: &str) -> Option<String> {
 
 fn names_a_secret(key: &str) -> bool {
     let letters: String = key.chars().filter(char::is_ascii_alphabetic).map(|c| c.to_ascii_lowercase()).collect();
-    SECRET_ENDINGS.iter().any(|ending| letters.ends_with(ending)) || key.ends_with("_KEY") && !key.ends_with("CLIENT_KEY")
+    SECRET_ENDINGS.iter().any(|ending| letters.ends_with(ending))
+        || key.ends_with("_KEY") && !key.ends_with("CLIENT_KEY")
 }
 
 /// Not a switch, a path, a `<placeholder>` or a reference to a variable.
@@ -69,7 +83,9 @@ fn holds_secret(text: &str) -> bool {
     text.contains("PRIVATE KEY-----")
         || text.split(|c| !in_token(c)).any(shaped)
         || text.split("://").skip(1).any(has_password)
-        || ["bearer ", "token=", "key=", "secret=", "password=", "api-key: "].iter().any(|lead| lower.split(lead).skip(1).any(opaque))
+        || ["bearer ", "token=", "key=", "secret=", "password=", "api-key: "]
+            .iter()
+            .any(|lead| lower.split(lead).skip(1).any(opaque))
 }
 
 #[cfg(test)]
@@ -81,7 +97,10 @@ mod tests {
         for (json, place) in [
             (r#"{"env": {"ANTHROPIC_API_KEY": "hunter2"}}"#, "at `env.ANTHROPIC_API_KEY`"),
             (r#"{"apiKeyHelper": "echo sk-ant-api03-abcdefgh"}"#, "at `apiKeyHelper`"),
-            (r#"{"hooks": [{"command": "curl -H 'Authorization: Bearer 0123456789abcdef'"}]}"#, "at `hooks[0].command`"),
+            (
+                r#"{"hooks": [{"command": "curl -H 'Authorization: Bearer 0123456789abcdef'"}]}"#,
+                "at `hooks[0].command`",
+            ),
             (r#"{"env": {"HTTPS_PROXY": "http://me:hunter2@proxy"}}"#, "at `env.HTTPS_PROXY`"),
             (r#"{"url": "https://mcp.example.com/?token=0123456789abcdef"}"#, "at `url`"),
             ("{\n\"a\": \"sk-ant-api03-abcdefgh\",\n\"a\": 1}", "on line 2"),

@@ -45,11 +45,10 @@ impl Stop {
         if uid == self.owner {
             return granted(self.mode >> 6);
         }
-        let classes: [&dyn Fn(Who) -> bool; 3] = [
-            &|who| who == Who::User(uid),
-            &|who| matches!(who, Who::Group(gid) if gids.contains(&gid)),
-            &|who| who == Who::Everyone,
-        ];
+        let classes: [&dyn Fn(Who) -> bool; 3] =
+            [&|who| who == Who::User(uid), &|who| matches!(who, Who::Group(gid) if gids.contains(&gid)), &|who| {
+                who == Who::Everyone
+            }];
         let verdict = |class: &dyn Fn(Who) -> bool| {
             self.grants.iter().filter(|(who, _)| class(*who)).map(|(_, bits)| granted(*bits)).max()
         };

@@ -39,6 +39,9 @@ impl Lock {
             }
             std::thread::sleep(Duration::from_millis(50));
         }
-        Err(Problem::new("another run has held the lock for 15 minutes", "find it with `lslocks`; let it end, or stop it"))
+        Err(Problem::new(
+            "another run has held the lock for 15 minutes",
+            "find it with `lslocks`; let it end, or stop it",
+        ))
     }
 }

@@ -101,8 +101,9 @@ impl Database {
     /// The groups of `user` outside `allowed`. Their private group and `users`, which grants nothing, do not count.
     pub fn groups_beyond(&self, user: &str, allowed: &[GroupName]) -> Vec<&str> {
         let held = self.gids_of(user).into_iter().filter_map(|gid| self.group_name(gid));
-        let mut beyond: Vec<&str> =
-            held.filter(|group| ![user, "users"].contains(group) && !allowed.iter().any(|name| **name == **group)).collect();
+        let mut beyond: Vec<&str> = held
+            .filter(|group| ![user, "users"].contains(group) && !allowed.iter().any(|name| **name == **group))
+            .collect();
         beyond.sort_unstable();
         beyond.dedup();
         beyond

@@ -17,7 +17,8 @@ pub fn listeners() -> Result<Listeners, Problem> {
             Err(error) if optional && error.kind() == io::ErrorKind::NotFound => Ok(()),
             opened => opened.and_then(|file| scan(BufReader::new(file), &mut listeners)),
         };
-        read.with_context(|| format!("cannot tell which ports are in use: {table}")).remedy("mount /proc, then run again")?;
+        read.with_context(|| format!("cannot tell which ports are in use: {table}"))
+            .remedy("mount /proc, then run again")?;
     }
     Ok(listeners)
 }

@@ -27,7 +27,8 @@ pub fn is_running() -> bool {
 }
 
 pub fn systemctl<'a>(arguments: &[&'a str], units: impl IntoIterator<Item = &'a str>) -> Result<String, Problem> {
-    process::run(process::command("systemctl").arg("--no-ask-password").args(arguments).arg("--").args(units)).remedy(REMEDY)
+    process::run(process::command("systemctl").arg("--no-ask-password").args(arguments).arg("--").args(units))
+        .remedy(REMEDY)
 }
 
 /// The loaded units that match any of `patterns`. One that is not listed is stopped.
@@ -40,7 +41,8 @@ pub fn activities(patterns: &[String]) -> Result<HashMap<String, Activity>, Prob
         job: Option<String>,
     }
     let json = systemctl(&["list-units", "--all", "--full", "--output=json"], patterns.iter().map(String::as_str))?;
-    let rows: Vec<Row> = serde_json::from_str(&json).context("cannot parse systemctl's list").remedy("use systemd 246 or later")?;
+    let rows: Vec<Row> =
+        serde_json::from_str(&json).context("cannot parse systemctl's list").remedy("use systemd 246 or later")?;
     let activity = |row: &Row| match (row.active.as_str(), row.sub.as_str(), row.job.as_deref()) {
         (_, "auto-restart" | "auto-restart-queued", _) => Activity::Crashing,
         ("active" | "reloading", _, _) => Activity::Running,

@@ -33,19 +33,25 @@ pub fn apply(home: &Dir, home_path: &Path, order: &Order, progress: impl FnMut(u
     };
 
     clear()?;
-    let placed = clone(order, &draft_path, home_path, progress).map_err(|error| explain(order, &error)).and_then(|repository| {
-        let finish = || {
-            lock::install(&repository, order)?;
-            parent.sync_file_system()?;
-            anyhow::Ok(parent.rename_if_free(&draft, OsStr::new(name))?)
-        };
-        finish().with_context(failed).remedy(files::WRITE_REMEDY)
-    });
+    let placed =
+        clone(order, &draft_path, home_path, progress).map_err(|error| explain(order, &error)).and_then(|repository| {
+            let finish = || {
+                lock::install(&repository, order)?;
+                parent.sync_file_system()?;
+                anyhow::Ok(parent.rename_if_free(&draft, OsStr::new(name))?)
+            };
+            finish().with_context(failed).remedy(files::WRITE_REMEDY)
+        });
     clear()?;
     placed
 }
 
-fn clone(order: &Order, into: &Path, home: &Path, mut progress: impl FnMut(usize, usize)) -> Result<git2::Repository, git2::Error> {
+fn clone(
+    order: &Order,
+    into: &Path,
+    home: &Path,
+    mut progress: impl FnMut(usize, usize),
+) -> Result<git2::Repository, git2::Error> {
     raw::configure_libgit2(SILENCE)?;
     let mut callbacks = RemoteCallbacks::new();
     callbacks.credentials(login::credentials(home)).certificate_check(login::host_key_check(&order.url));
@@ -69,10 +75,16 @@ fn clone(order: &Order, into: &Path, home: &Path, mut progress: impl FnMut(usize
 fn explain(order: &Order, error: &git2::Error) -> Problem {
     let remedy = match (error.code(), error.class()) {
         (ErrorCode::Certificate, ErrorClass::Ssh) => "add the server's key to /etc/ssh/ssh_known_hosts",
-        (ErrorCode::Certificate, _) | (_, ErrorClass::Ssl) => "add the server's CA to the host's store, with `update-ca-certificates`",
-        (ErrorCode::Auth, _) => "give the user a key in ~/.ssh or a credential helper that the server accepts, or use a public `repo.url`",
+        (ErrorCode::Certificate, _) | (_, ErrorClass::Ssl) => {
+            "add the server's CA to the host's store, with `update-ca-certificates`"
+        }
+        (ErrorCode::Auth, _) => {
+            "give the user a key in ~/.ssh or a credential helper that the server accepts, or use a public `repo.url`"
+        }
         (ErrorCode::NotFound, ErrorClass::Reference) => "set `repo.branch` to a branch that the repository has",
-        _ if order.url.local_path().is_some() => "check that it is a repository that every user can read, and that the disk has room",
+        _ if order.url.local_path().is_some() => {
+            "check that it is a repository that every user can read, and that the disk has room"
+        }
         _ => "check the address, and that the server is up; the next run tries again",
     };
     Problem::new(format!("cannot clone {}: {}", order.url, error.message()), remedy)

@@ -17,16 +17,23 @@ pub fn install(repository: &Repository, order: &Order) -> anyhow::Result<()> {
     let mut config = repository.config()?.open_level(git2::ConfigLevel::Local)?;
     for filter in filters(repository)? {
         config.set_str(&format!("filter.{filter}.smudge"), "cat")?;
-        config.set_str(&format!("filter.{filter}.clean"), r#"sh "$(git rev-parse --git-common-dir)/git-crypt-guard" clean %f"#)?;
+        config.set_str(
+            &format!("filter.{filter}.clean"),
+            r#"sh "$(git rev-parse --git-common-dir)/git-crypt-guard" clean %f"#,
+        )?;
         config.set_bool(&format!("filter.{filter}.required"), true)?;
     }
     if let Some(url) = &order.push_url {
         config.set_str("remote.origin.pushurl", url.as_str())?;
     }
     // git refuses a local remote that another account owns. This excepts that one remote, for this clone alone.
-    for (url, service) in [(&order.url, "upload-pack"), (order.push_url.as_ref().unwrap_or(&order.url), "receive-pack")] {
+    for (url, service) in [(&order.url, "upload-pack"), (order.push_url.as_ref().unwrap_or(&order.url), "receive-pack")]
+    {
         if url.local_path().is_some() {
-            config.set_str(&format!("remote.origin.{}", service.replace('-', "")), &format!("git -c 'safe.directory=*' {service}"))?;
+            config.set_str(
+                &format!("remote.origin.{}", service.replace('-', "")),
+                &format!("git -c 'safe.directory=*' {service}"),
+            )?;
         }
     }
     Ok(())

@@ -14,7 +14,8 @@ pub fn credentials(home: &Path) -> impl FnMut(&str, Option<&str>, CredentialType
     let mut keys = ["id_ed25519", "id_ecdsa", "id_rsa"].map(|name| home.join(".ssh").join(name)).into_iter();
     let mut helper_asked = false;
     move |url, username, allowed| {
-        let refused = || Error::new(ErrorCode::Auth, ErrorClass::Callback, "the server accepts no login that the user has");
+        let refused =
+            || Error::new(ErrorCode::Auth, ErrorClass::Callback, "the server accepts no login that the user has");
         if allowed.contains(CredentialType::USERNAME) {
             Cred::username("git")
         } else if allowed.contains(CredentialType::SSH_KEY) {
@@ -34,9 +35,11 @@ pub fn host_key_check(url: &GitUrl) -> impl FnMut(&Cert<'_>, &str) -> Result<Cer
         let known = certificate.as_hostkey().and_then(|key| key.hostkey()).is_some_and(|key| {
             let key = base64::engine::general_purpose::STANDARD.encode(key);
             let name = port.map_or_else(|| host.to_owned(), |port| format!("[{host}]:{port}"));
-            let found = process::run(process::command("ssh-keygen").args(["-f", "/etc/ssh/ssh_known_hosts", "-F", &name]));
+            let found =
+                process::run(process::command("ssh-keygen").args(["-f", "/etc/ssh/ssh_known_hosts", "-F", &name]));
             let found = found.unwrap_or_default();
-            let lines: Vec<&str> = found.lines().filter(|line| line.split_whitespace().any(|word| word == key)).collect();
+            let lines: Vec<&str> =
+                found.lines().filter(|line| line.split_whitespace().any(|word| word == key)).collect();
             // A line that starts with `@` revokes the key, or names a CA.
             !lines.is_empty() && lines.iter().all(|line| !line.starts_with('@'))
         });

@@ -85,13 +85,20 @@ pub fn plan(member: &Member<'_>, repo: &Repo, found: &Found) -> Plan<Order> {
     };
     if let Some(what) = in_the_way {
         let cause = format!("~/{CODE} is {what} of their own, so it is left alone and nothing is cloned");
-        plan.warn(name, Subject::Clone, Problem::new(cause, "if they should have the clone, move it away and run again"));
+        plan.warn(
+            name,
+            Subject::Clone,
+            Problem::new(cause, "if they should have the clone, move it away and run again"),
+        );
         plan.state(name, Subject::Clone, "their own");
         return plan;
     }
     plan.state(name, Subject::Clone, if orders.is_empty() { "ok" } else { "missing" });
     for order in orders {
-        plan.step(Change::add(name, Subject::Clone, format!("clone {} into {}, locked", order.url, order.place())), order);
+        plan.step(
+            Change::add(name, Subject::Clone, format!("clone {} into {}, locked", order.url, order.place())),
+            order,
+        );
     }
     plan
 }

@@ -38,13 +38,16 @@ pub fn plan(base: &Base, observation: &Observation, ledger: &mut Ledger) -> Plan
     match &observation.skel {
         Ok(Entry::Absent) => relink(None, base, &Layout::default(), Claim::Held, &mut skel),
         Ok(Entry::Is(layout)) => relink(None, base, layout, Claim::Held, &mut skel),
-        Ok(Entry::Other(kind)) => skel.fail(None, Subject::Inherit, Problem::new(format!("{SKEL}/{CLAUDE} is {}", kind.noun()), remedy)),
+        Ok(Entry::Other(kind)) => {
+            skel.fail(None, Subject::Inherit, Problem::new(format!("{SKEL}/{CLAUDE} is {}", kind.noun()), remedy))
+        }
         Err(error) => skel.fail(None, Subject::Inherit, Problem::new(format!("cannot read {SKEL}: {error}"), remedy)),
     }
     let mut plan = Plan::default();
     plan.include(skel, Action::Skel);
     if observation.watched.as_ref() != Some(&base.path) {
-        let change = Change::new(Effect::Add, None, Subject::Inherit, format!("use {} as the config base", base.path.display()));
+        let change =
+            Change::new(Effect::Add, None, Subject::Inherit, format!("use {} as the config base", base.path.display()));
         plan.step(change, Action::Watch(base.path.clone()));
     }
     plan
@@ -55,7 +58,8 @@ pub fn apply(action: &Action) -> Result<(), Problem> {
         Action::Watch(base) => files::link(&ledger::state_path("base"), base),
         Action::Skel(edit) => {
             let claude = Path::new(SKEL).join(CLAUDE);
-            let linked = files::make_folders(&claude, 0o755).and_then(|()| Ok(set_links(&Dir::open(&claude)?, &edit.links)?));
+            let linked =
+                files::make_folders(&claude, 0o755).and_then(|()| Ok(set_links(&Dir::open(&claude)?, &edit.links)?));
             linked.with_context(|| format!("cannot link {} to the base", claude.display())).remedy(files::WRITE_REMEDY)
         }
     }

@@ -42,7 +42,9 @@ pub struct Base {
 
 impl Base {
     pub fn read(path: &Path, ledger: &Ledger) -> Result<Self, Problem> {
-        let way = Dir::open(path).and_then(|_| Way::to(path)).with_context(|| format!("cannot open the config base {}", path.display()));
+        let way = Dir::open(path)
+            .and_then(|_| Way::to(path))
+            .with_context(|| format!("cannot open the config base {}", path.display()));
         let way = way.remedy("make or mount the folder, or correct `inherit.base`; the links stay as they are")?;
         let mut links = BTreeMap::new();
         for folder in FOLDERS {
@@ -63,7 +65,11 @@ impl Base {
         let stop = members.iter().find_map(barrier)?;
         let shut_out = listed(members.iter().filter(|member| barrier(member).is_some()).map(Member::name));
         Some(Problem::new(
-            format!("every link to the base dangles for {shut_out}: {} has mode {:04o}", stop.path.display(), stop.mode),
+            format!(
+                "every link to the base dangles for {shut_out}: {} has mode {:04o}",
+                stop.path.display(),
+                stop.mode
+            ),
             "move the base to a folder that everyone can read, such as /srv/config-base, and set `inherit.base` to it",
         ))
     }
@@ -111,7 +117,9 @@ pub fn observe(home: Entry<&Dir>) -> io::Result<Found> {
 /// The links that stand where ours would, each with its path in the home.
 pub fn links_in(home: &Dir) -> io::Result<Vec<(String, PathBuf)>> {
     let Entry::Is(layout) = observe(Entry::Is(home))? else { return Ok(Vec::new()) };
-    let link = |((folder, name), entry)| if let Entry::Is(target) = entry { Some((format!("{CLAUDE}/{folder}/{name}"), target)) } else { None };
+    let link = |((folder, name), entry)| {
+        if let Entry::Is(target) = entry { Some((format!("{CLAUDE}/{folder}/{name}"), target)) } else { None }
+    };
     Ok(layout.entries.into_iter().filter_map(link).collect())
 }
 
@@ -150,7 +158,11 @@ pub fn plan(member: &Member<'_>, base: &Base, found: Found) -> Plan<Edit> {
         _ if member.user.tier == Tier::Admin => {}
         _ => {
             let cause = "~/.claude is their own, so it is left alone and gets no links to the base";
-            plan.warn(name, Subject::Inherit, Problem::new(cause, format!("they can opt in with `touch ~/{CLAUDE}/{MARKER}`")));
+            plan.warn(
+                name,
+                Subject::Inherit,
+                Problem::new(cause, format!("they can opt in with `touch ~/{CLAUDE}/{MARKER}`")),
+            );
         }
     }
     plan
@@ -163,7 +175,9 @@ fn relink(user: Option<&UserName>, base: &Base, layout: &Layout, claim: Claim, p
         plan.warn(user, Subject::Inherit, Problem::new(cause, "make it a folder, or leave it if that is meant"));
     }
     let mut links = Vec::new();
-    for (place, to) in base.links.iter().filter(|((folder, _), _)| layout.blocked.iter().all(|(blocked, _)| blocked != folder)) {
+    for (place, to) in
+        base.links.iter().filter(|((folder, _), _)| layout.blocked.iter().all(|(blocked, _)| blocked != folder))
+    {
         let from = match layout.entries.get(place) {
             None | Some(Entry::Absent) => None,
             Some(Entry::Is(found)) if found != to && base.made(place, found) => Some(found.clone()),
@@ -172,18 +186,29 @@ fn relink(user: Option<&UserName>, base: &Base, layout: &Layout, claim: Claim, p
         links.push(Relink { place: place.clone(), from, to: Some(to.clone()) });
     }
     for (place, entry) in layout.entries.iter().filter(|(place, _)| !base.links.contains_key(*place)) {
-        if let Entry::Is(found) = entry && base.made(place, found) {
+        if let Entry::Is(found) = entry
+            && base.made(place, found)
+        {
             links.push(Relink { place: place.clone(), from: Some(found.clone()), to: None });
         }
     }
     if links.is_empty() && claim == Claim::Held {
         return;
     }
-    let names = |kept: bool| listed(links.iter().filter(|link| link.to.is_some() == kept).map(|link| format!("{}/{}", link.place.0, link.place.1)));
+    let names = |kept: bool| {
+        listed(
+            links
+                .iter()
+                .filter(|link| link.to.is_some() == kept)
+                .map(|link| format!("{}/{}", link.place.0, link.place.1)),
+        )
+    };
     let (effect, summary) = match (names(true), names(false)) {
         (made, gone) if made.is_empty() && gone.is_empty() => (Effect::Add, format!("make {root}/{CLAUDE}")),
         (made, gone) if gone.is_empty() => (Effect::Add, format!("link {made} in {root}/{CLAUDE}")),
-        (made, gone) if made.is_empty() => (Effect::Remove, format!("unlink {gone} in {root}/{CLAUDE}, gone from the base")),
+        (made, gone) if made.is_empty() => {
+            (Effect::Remove, format!("unlink {gone} in {root}/{CLAUDE}, gone from the base"))
+        }
         (made, gone) => (Effect::Update, format!("link {made} and unlink {gone} in {root}/{CLAUDE}")),
     };
     plan.step(Change::new(effect, user, Subject::Inherit, summary), Edit { claim, links });
@@ -191,7 +216,8 @@ fn relink(user: Option<&UserName>, base: &Base, layout: &Layout, claim: Claim, p
 
 /// Runs as the user. Tells whether the folder was ours to edit.
 pub fn apply(home: &Dir, edit: &Edit) -> anyhow::Result<bool> {
-    let mark = |claude: &Dir| claude.replace(MARKER, include_bytes!("../../../skel/claude-marker"), Attributes::PRIVATE);
+    let mark =
+        |claude: &Dir| claude.replace(MARKER, include_bytes!("../../../skel/claude-marker"), Attributes::PRIVATE);
     let edited = || {
         if edit.claim == Claim::Make {
             let draft = draft_name(CLAUDE.as_ref());
@@ -213,7 +239,8 @@ pub fn apply(home: &Dir, edit: &Edit) -> anyhow::Result<bool> {
 fn set_links(claude: &Dir, links: &[Relink]) -> io::Result<()> {
     for Relink { place: (folder, name), from, to } in links {
         let folder = claude.make_folder(folder, 0o755)?;
-        let unchanged = |from: &PathBuf| io::Result::Ok(matches!(folder.link(name)?, Entry::Is(found) if found == *from));
+        let unchanged =
+            |from: &PathBuf| io::Result::Ok(matches!(folder.link(name)?, Entry::Is(found) if found == *from));
         match (from, to) {
             (None, Some(to)) => folder.make_link(name, to)?,
             (Some(from), Some(to)) if unchanged(from)? => folder.replace_link(name, to)?,

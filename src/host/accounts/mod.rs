@@ -22,7 +22,12 @@ const REMEDY: &str = "mend what the message names, then run again; nothing is lo
 #[derive(Debug)]
 pub enum Action {
     MakeGroup(GroupName),
-    Create { account: Account, shell: PathBuf, comment: String, own_group_exists: bool },
+    Create {
+        account: Account,
+        shell: PathBuf,
+        comment: String,
+        own_group_exists: bool,
+    },
     /// Makes what an interrupted `useradd` did not.
     Finish(Account),
     Join(UserName, GroupName),
@@ -39,7 +44,9 @@ impl Action {
 pub fn apply(action: &Action, ledger: &mut Ledger) -> Result<(), Problem> {
     match action {
         Action::MakeGroup(group) => run(command("groupadd").args(["--system", group])).map(drop),
-        Action::Create { account, shell, comment, own_group_exists } => create(account, shell, comment, *own_group_exists),
+        Action::Create { account, shell, comment, own_group_exists } => {
+            create(account, shell, comment, *own_group_exists)
+        }
         Action::Finish(account) => finish(account),
         Action::Join(user, group) => run(command("gpasswd").args(["--add", user, group])).map(drop),
         Action::SetShell(user, shell) => run(command("usermod").arg("--shell").arg(shell).arg(&**user)).map(|_| {
@@ -53,9 +60,29 @@ pub fn create(account: &Account, shell: &std::path::Path, comment: &str, own_gro
     let Account { name, uid, gid, home } = account;
     let mut useradd = command("useradd");
     // `*`, because sshd without PAM takes `!` for a locked account and refuses its keys.
-    useradd.args(["--password", "*", "--comment", comment, "--uid", &uid.to_string(), "--create-home", "--no-log-init"]);
+    useradd.args([
+        "--password",
+        "*",
+        "--comment",
+        comment,
+        "--uid",
+        &uid.to_string(),
+        "--create-home",
+        "--no-log-init",
+    ]);
     // A password that ages, or a default expiry, would lock out an account that has only keys.
-    useradd.args(["--expiredate", "", "--inactive", "-1", "-K", "PASS_MAX_DAYS=-1", "-K", "HOME_MODE=0700", "-K", "UMASK=077"]);
+    useradd.args([
+        "--expiredate",
+        "",
+        "--inactive",
+        "-1",
+        "-K",
+        "PASS_MAX_DAYS=-1",
+        "-K",
+        "HOME_MODE=0700",
+        "-K",
+        "UMASK=077",
+    ]);
     if own_group_exists {
         useradd.args(["--no-user-group", "--gid", &gid.to_string()]);
     } else {

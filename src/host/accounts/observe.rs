@@ -37,13 +37,17 @@ pub fn observe<'a>(users: &BTreeMap<&UserName, &User>, database: &'a Database, l
     let missing_shells = shells.into_iter().filter(|shell| !process::is_installed(shell)).map(str::to_owned).collect();
     let present = || database.users.values().map(|entry| entry.uid.0).chain(database.groups.values().map(|gid| gid.0));
     let highest_id = present().filter(|id| ORDINARY_IDS.contains(id)).fold(ledger.retired.highest_id, u32::max);
-    let mut observation = Observation { database, strangers: BTreeMap::new(), free_ids: Vec::new(), highest_id, missing_shells };
+    let mut observation =
+        Observation { database, strangers: BTreeMap::new(), free_ids: Vec::new(), highest_id, missing_shells };
 
-    let strangers: Vec<&UserName> = users.keys().copied().filter(|name| !database.users.contains_key(&***name)).collect();
+    let strangers: Vec<&UserName> =
+        users.keys().copied().filter(|name| !database.users.contains_key(&***name)).collect();
     if strangers.is_empty() {
         return observation;
     }
-    let homes = PathBuf::from(setting("/etc/default/useradd", "HOME").filter(|path| path.starts_with('/')).unwrap_or("/home".into()));
+    let homes = PathBuf::from(
+        setting("/etc/default/useradd", "HOME").filter(|path| path.starts_with('/')).unwrap_or("/home".into()),
+    );
     observation.strangers = strangers.into_iter().map(|name| (name.clone(), stranger(name, &homes))).collect();
 
     let mut used: BTreeSet<u32> = present().collect();
@@ -54,12 +58,14 @@ pub fn observe<'a>(users: &BTreeMap<&UserName, &User>, database: &'a Database, l
     used.extend(leftovers.flat_map(|found| [found.uid(), found.gid()]));
     let bound = |key, default| setting("/etc/login.defs", key).and_then(|text| text.parse().ok()).unwrap_or(default);
     let (first, last) = (bound("UID_MIN", *ORDINARY_IDS.start()), bound("UID_MAX", *ORDINARY_IDS.end()));
-    let in_range = used.iter().copied().chain([highest_id]).filter(|id| (first..=last).contains(id) && !Uid(*id).is_system());
+    let in_range =
+        used.iter().copied().chain([highest_id]).filter(|id| (first..=last).contains(id) && !Uid(*id).is_system());
     let next = in_range.max().map_or(first, |highest| highest.saturating_add(1));
     used.extend(users.values().filter_map(|user| user.uid).map(|uid| uid.0));
     // Gaps come last, since a gap may be an account that was deleted before the first run.
     let candidates = (next..=last).chain(first..next).filter(|id| !Uid(*id).is_system() && !used.contains(id));
-    let local = observation.strangers.values().filter(|stranger| matches!(stranger.elsewhere, Observed::Absent)).count();
+    let local =
+        observation.strangers.values().filter(|stranger| matches!(stranger.elsewhere, Observed::Absent)).count();
     observation.free_ids = candidates.filter(|id| !passwd::is_known_id(*id)).take(2 * local).collect();
     observation
 }

@@ -30,11 +30,25 @@ pub fn plan<'r>(
 ) -> (Plan<Action>, Vec<Member<'r>>) {
     ledger.retired.highest_id = observation.highest_id;
     // A making that never began leaves nothing to remember.
-    ledger.accounts.retain(|name, record| record.origin != Origin::Unfinished || observation.database.users.contains_key(&**name));
+    ledger
+        .accounts
+        .retain(|name, record| record.origin != Origin::Unfinished || observation.database.users.contains_key(&**name));
     let records = || ledger.accounts.iter().map(|(name, record)| (record, name.clone()));
     let mut planner = Planner {
-        uid_holders: ledger.retired.uids.clone().into_iter().chain(records().map(|(record, name)| (record.uid, name))).collect(),
-        gid_holders: ledger.retired.gids.clone().into_iter().chain(records().map(|(record, name)| (record.gid, name))).collect(),
+        uid_holders: ledger
+            .retired
+            .uids
+            .clone()
+            .into_iter()
+            .chain(records().map(|(record, name)| (record.uid, name)))
+            .collect(),
+        gid_holders: ledger
+            .retired
+            .gids
+            .clone()
+            .into_iter()
+            .chain(records().map(|(record, name)| (record.gid, name)))
+            .collect(),
         observation,
         ledger,
         plan: Plan::default(),
@@ -46,7 +60,8 @@ pub fn plan<'r>(
     for (&name, &user) in users {
         match planner.account(name, user) {
             Ok((account, home)) => {
-                let tier_groups = groups.iter().find(|(tier, _)| *tier == user.tier).map_or(&[][..], |(_, groups)| groups);
+                let tier_groups =
+                    groups.iter().find(|(tier, _)| *tier == user.tier).map_or(&[][..], |(_, groups)| groups);
                 planner.groups(&account, user.tier, tier_groups);
                 members.push(Member { user, account, home });
             }
@@ -72,12 +87,24 @@ impl Planner<'_> {
         }
     }
 
-    fn existing(&mut self, name: &UserName, user: &User, entry: &Passwd, found_as: Origin) -> Result<(Account, HomeStage), Problem> {
+    fn existing(
+        &mut self,
+        name: &UserName,
+        user: &User,
+        entry: &Passwd,
+        found_as: Origin,
+    ) -> Result<(Account, HomeStage), Problem> {
         if entry.uid.is_system() {
-            return Err(Problem::new(format!("`{name}` is a system account, with UID {}", entry.uid), "choose another account name"));
+            return Err(Problem::new(
+                format!("`{name}` is a system account, with UID {}", entry.uid),
+                "choose another account name",
+            ));
         }
         if let Some(twin) = self.observation.database.names_of(entry.uid).iter().find(|other| **other != **name) {
-            return Err(Problem::new(format!("it shares UID {} with `{twin}`", entry.uid), "give each account a UID of its own"));
+            return Err(Problem::new(
+                format!("it shares UID {} with `{twin}`", entry.uid),
+                "give each account a UID of its own",
+            ));
         }
         let is_this_account = |record: &&Record| {
             record.uid == entry.uid
@@ -86,7 +113,8 @@ impl Planner<'_> {
                 && (record.origin != Origin::Unfinished || entry.comment == user.authentik_user.local_part())
         };
         let record = self.ledger.accounts.get(name).filter(is_this_account);
-        let (origin, our_shell) = record.map_or((found_as, false), |record| (record.origin, record.shell.as_ref() == Some(&entry.shell)));
+        let (origin, our_shell) =
+            record.map_or((found_as, false), |record| (record.origin, record.shell.as_ref() == Some(&entry.shell)));
         if record.is_none() {
             self.ledger.enrol(name, Record::new(entry.uid, entry.gid, found_as));
         }
@@ -118,19 +146,27 @@ impl Planner<'_> {
     fn shell(&mut self, name: &UserName, user: &User) -> Option<PathBuf> {
         let shell = &user.shell.as_ref()?.0;
         if self.observation.missing_shells.contains(shell) {
-            let problem = Problem::new(format!("the shell {shell} is not installed"), "install it, and the next run sets it");
+            let problem =
+                Problem::new(format!("the shell {shell} is not installed"), "install it, and the next run sets it");
             self.plan.warn(name, Subject::Account, problem);
             return None;
         }
         Some(shell.into())
     }
 
-    fn new_account(&mut self, name: &UserName, user: &User, stranger: &Stranger) -> Result<(Account, HomeStage), Problem> {
+    fn new_account(
+        &mut self,
+        name: &UserName,
+        user: &User,
+        stranger: &Stranger,
+    ) -> Result<(Account, HomeStage), Problem> {
         let before = self.ledger.accounts.get(name).cloned();
         if before.as_ref().is_some_and(|record| record.origin == Origin::External) {
             return Err(Problem::new(
                 "this account comes from a directory, which does not list it now; no local twin is made",
-                format!("repair the name service until `getent passwd {name}` answers, or take the user out of the roster"),
+                format!(
+                    "repair the name service until `getent passwd {name}` answers, or take the user out of the roster"
+                ),
             ));
         }
         let home_owner = stranger.home_owner.known()?.copied();
@@ -143,7 +179,12 @@ impl Planner<'_> {
         let uid = match (home_owner, user.uid) {
             (Some((owner, _)), _) => self.claim_home(name, user, stranger, owner)?,
             (None, Some(uid)) => match self.uid_holder(uid, name) {
-                Some(holder) => return Err(Problem::new(format!("UID {uid} is or was {holder}'s"), "choose another, or remove `uid`")),
+                Some(holder) => {
+                    return Err(Problem::new(
+                        format!("UID {uid} is or was {holder}'s"),
+                        "choose another, or remove `uid`",
+                    ));
+                }
                 None => uid,
             },
             (None, None) => match had.filter(|(uid, _)| self.uid_holder(*uid, name).is_none()) {
@@ -178,7 +219,9 @@ impl Planner<'_> {
     /// A private group that outlived this same person's account, and that nobody else holds.
     fn is_former_group(&self, name: &UserName, group: Option<Gid>, had: Option<(Uid, Gid)>) -> bool {
         group.zip(had).is_some_and(|(gid, (_, former))| {
-            gid == former && !Uid(gid.0).is_system() && self.observation.database.holders_of(gid).iter().all(|holder| *holder == &**name)
+            gid == former
+                && !Uid(gid.0).is_system()
+                && self.observation.database.holders_of(gid).iter().all(|holder| *holder == &**name)
         })
     }
 
@@ -216,7 +259,9 @@ impl Planner<'_> {
         let mut missing = wanted.iter().filter(|group| !database.is_in(name, group));
         if self.ledger.accounts.get(name).is_some_and(|record| record.origin == Origin::External) {
             let remedy = match listed(missing.by_ref()) {
-                groups if groups.is_empty() => "nothing, unless a local account was meant: then choose another name".to_owned(),
+                groups if groups.is_empty() => {
+                    "nothing, unless a local account was meant: then choose another name".to_owned()
+                }
                 groups => format!("grant {groups} in the directory"),
             };
             let cause = "the account is external, so it and its groups are left to its directory";
@@ -227,7 +272,10 @@ impl Planner<'_> {
                 let change = Change::new(Effect::Add, None, Subject::Account, format!("create group {group}"));
                 self.plan.step(change, Action::MakeGroup(group.clone()));
             }
-            self.plan.step(Change::add(name, Subject::Account, format!("join group {group}")), Action::Join(name.clone(), group.clone()));
+            self.plan.step(
+                Change::add(name, Subject::Account, format!("join group {group}")),
+                Action::Join(name.clone(), group.clone()),
+            );
         }
         let beyond = database.groups_beyond(name, wanted);
         if tier != Tier::Admin && !beyond.is_empty() {

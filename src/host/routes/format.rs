@@ -31,11 +31,17 @@ impl Map {
             text
         };
         match self {
-            Self::Terminal => table.terminal.iter().fold(HEADER.into(), |text, (login, account)| line(text, format_args!("{login}={account}"))),
-            Self::Admins => table.admins.iter().fold(HEADER.into(), |text, account| line(text, format_args!("{account}"))),
+            Self::Terminal => table
+                .terminal
+                .iter()
+                .fold(HEADER.into(), |text, (login, account)| line(text, format_args!("{login}={account}"))),
+            Self::Admins => {
+                table.admins.iter().fold(HEADER.into(), |text, account| line(text, format_args!("{account}")))
+            }
             // One route to a line, so that a diff names whose it is.
             Self::Dispatch => {
-                let entry = |(login, entry): (&String, _)| format!("\n  {}: {entry}", serde_json::Value::from(login.as_str()));
+                let entry =
+                    |(login, entry): (&String, _)| format!("\n  {}: {entry}", serde_json::Value::from(login.as_str()));
                 format!("{{{}\n}}\n", table.dispatch.iter().map(entry).collect::<Vec<_>>().join(","))
             }
         }
@@ -53,7 +59,8 @@ impl Map {
             Self::Dispatch if text.trim().is_empty() => {}
             Self::Dispatch => {
                 table.dispatch = serde_json::from_str(text).map_err(|error| {
-                    let cause = format!("{} is not a JSON map ({error}), so the routes in it cannot be kept", self.path());
+                    let cause =
+                        format!("{} is not a JSON map ({error}), so the routes in it cannot be kept", self.path());
                     Problem::new(cause, "repair it, or delete it to start afresh")
                 })?;
             }

@@ -85,15 +85,25 @@ pub fn plan(wanted: &Wanted<'_>, observation: &Observation, ledger: &mut Ledger)
     let (old, new) = (before.routes(), table.routes());
     let dropped: Vec<&str> = old.difference(&new).map(|(login, _)| *login).collect();
     if dropped.len() > 1 && dropped.len() * 3 > old.len() && !wanted.allow_mass_removal {
-        let cause = format!("the roster would drop {} of {} routes ({}), so none is dropped", dropped.len(), old.len(), listed(&dropped));
-        plan.fail(None, Subject::Routes, Problem::new(cause, "check that the roster is whole; if it is, run with --allow-mass-removal"));
+        let cause = format!(
+            "the roster would drop {} of {} routes ({}), so none is dropped",
+            dropped.len(),
+            old.len(),
+            listed(&dropped)
+        );
+        plan.fail(
+            None,
+            Subject::Routes,
+            Problem::new(cause, "check that the roster is whole; if it is, run with --allow-mass-removal"),
+        );
         table = before.clone();
         add_members(&mut table, wanted);
     }
     let routed = table.accounts();
     kept.retain(|account| routed.contains(account.as_str()));
     if !kept.is_empty() {
-        let cause = format!("routes from before the first run are kept for accounts outside the roster: {}", listed(&kept));
+        let cause =
+            format!("routes from before the first run are kept for accounts outside the roster: {}", listed(&kept));
         plan.warn(None, Subject::Routes, Problem::new(cause, "list them in the roster, or offboard them"));
     }
 
@@ -110,7 +120,9 @@ fn keep_only_listed(table: &mut RouteTable, users: &BTreeMap<&UserName, &User>, 
     };
     table.terminal.retain(|login, account| stays(login, account));
     table.dispatch.retain(|login, entry| stays(login, RouteTable::account_of(entry)));
-    table.admins.retain(|account| kept.contains(account) || users.get(account.as_str()).is_some_and(|user| user.tier == Tier::Admin));
+    table.admins.retain(|account| {
+        kept.contains(account) || users.get(account.as_str()).is_some_and(|user| user.tier == Tier::Admin)
+    });
 }
 
 fn add_members(table: &mut RouteTable, wanted: &Wanted<'_>) {
@@ -130,7 +142,9 @@ fn add_members(table: &mut RouteTable, wanted: &Wanted<'_>) {
 
 fn common(mut table: RouteTable, other: &RouteTable) -> RouteTable {
     table.terminal.retain(|login, account| other.terminal.get(login) == Some(account));
-    table.dispatch.retain(|login, entry| other.dispatch.get(login).map(RouteTable::account_of) == Some(RouteTable::account_of(entry)));
+    table.dispatch.retain(|login, entry| {
+        other.dispatch.get(login).map(RouteTable::account_of) == Some(RouteTable::account_of(entry))
+    });
     table.admins.retain(|account| other.admins.contains(account));
     table
 }
@@ -144,7 +158,11 @@ pub fn publish(table: &RouteTable, observation: &Observation, plan: &mut Plan<Pu
                 plan.fail(None, Subject::Routes, problem.clone());
                 continue;
             }
-            Observed::Present(found) if found.content == text.as_bytes() && (found.mode, found.uid) == (0o644, Uid::ROOT) => continue,
+            Observed::Present(found)
+                if found.content == text.as_bytes() && (found.mode, found.uid) == (0o644, Uid::ROOT) =>
+            {
+                continue;
+            }
             Observed::Present(found) => (Effect::Update, "regenerate", found.text()),
             Observed::Absent => (Effect::Add, "write", "".into()),
         };

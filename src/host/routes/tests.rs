@@ -12,15 +12,24 @@ struct Maps {
 
 impl Maps {
     fn converge(&mut self, names: &str, allow_mass_removal: bool) -> Vec<Finding> {
-        let entry = |name| format!("  {name}: {{authentik_user: {name}.login@example.com, k8s_user: {name}, tier: admin}}\n");
+        let entry =
+            |name| format!("  {name}: {{authentik_user: {name}.login@example.com, k8s_user: {name}, tier: admin}}\n");
         let roster = roster(&format!("users:\n{}", names.chars().map(entry).collect::<String>()));
         let users = roster.users_on("host");
-        let account = |name: &UserName| Account { name: name.clone(), uid: Uid(1000), gid: Gid(1000), home: "/home".into() };
-        let members: Vec<_> = users.iter().map(|(name, user)| Member { user, account: account(name), home: HomeStage::Existing }).collect();
+        let account =
+            |name: &UserName| Account { name: name.clone(), uid: Uid(1000), gid: Gid(1000), home: "/home".into() };
+        let members: Vec<_> = users
+            .iter()
+            .map(|(name, user)| Member { user, account: account(name), home: HomeStage::Existing })
+            .collect();
         let ports = users.keys().map(|name| ((*name).clone(), Port(4000 + u16::from(name.as_bytes()[0])))).collect();
         let found = |text: String| Found { content: text.into(), mode: 0o644, uid: Uid::ROOT, gid: Gid(0) };
         let observation = Observation::of(self.texts.clone().map(|text| Ok(text.map(found)).into()));
-        let plan = plan(&Wanted { users: &users, members: &members, ports: &ports, allow_mass_removal }, &observation, &mut self.ledger);
+        let plan = plan(
+            &Wanted { users: &users, members: &members, ports: &ports, allow_mass_removal },
+            &observation,
+            &mut self.ledger,
+        );
         for Publish { map, table } in plan.steps.into_iter().map(|step| step.action) {
             self.texts[map as usize] = Some(map.render(&table));
             self.ledger.routes.as_mut().unwrap().published = table;
@@ -35,7 +44,9 @@ impl Maps {
 
 #[test]
 fn the_guard_holds_only_for_more_than_one_route_and_over_a_third() {
-    for (before, after, held) in [("ab", "a", false), ("abcdef", "abcd", false), ("abcde", "abc", true), ("ab", "z", true)] {
+    for (before, after, held) in
+        [("ab", "a", false), ("abcdef", "abcd", false), ("abcde", "abc", true), ("ab", "z", true)]
+    {
         let mut maps = Maps::default();
         maps.converge(before, false);
         let findings = maps.converge(after, false);

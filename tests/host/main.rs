@@ -1,0 +1,13 @@
+//! The program, run as root in throwaway hosts against real systemd, sshd, Vault and Kubernetes.
+#![allow(clippy::unwrap_used, clippy::expect_used, clippy::panic, clippy::indexing_slicing)]
+
+mod testbed;
+
+mod accounts;
+mod claude;
+mod clones;
+mod homes;
+mod rehearse;
+mod rosters;
+mod routes;
+mod units;
