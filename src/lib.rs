@@ -11,6 +11,7 @@ mod report;
 mod roster;
 mod sandbox;
 mod secrets;
+mod services;
 mod sys;
 
 pub use cli::run;

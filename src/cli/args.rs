@@ -68,6 +68,8 @@ pub enum Command {
     Validate,
     /// Show a row for each user, the drift and the last run
     Status,
+    /// Test what each user can and cannot really do
+    Doctor,
     /// Print the roster's JSON Schema, for editors
     Schema,
     #[command(name = worker::COMMAND, hide = true)]

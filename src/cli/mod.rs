@@ -8,7 +8,7 @@ use clap::Parser;
 use nix::sys::stat::{Mode, umask};
 
 use self::args::{Cli, Command, Converge};
-use crate::commands::{Exit, Invocation, Outcome, apply, rehearse, status, validate};
+use crate::commands::{Exit, Invocation, Outcome, apply, doctor, rehearse, status, validate};
 use crate::engine::Options;
 use crate::home::worker;
 use crate::report::{Report, log, text};
@@ -69,7 +69,8 @@ fn dispatch(cli: &Cli, invocation: &Invocation) -> Outcome {
         Command::Rehearse { .. } => rehearse::start(),
         Command::Validate => validate::run(invocation),
         Command::Status => status::run(invocation),
+        Command::Doctor => doctor::run(invocation),
         Command::Schema => Ok(validate::schema(invocation)),
-        Command::Worker => Ok(worker::serve(worker::work).map_or(Exit::Failed, |()| Exit::Done)),
+        Command::Worker => Ok(worker::serve().map_or(Exit::Failed, |()| Exit::Done)),
     }
 }

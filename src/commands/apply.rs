@@ -23,7 +23,8 @@ pub fn converge(invocation: &Invocation, options: Options) -> Result<Report, Vec
             let _ = LastRun::after(&Report::planned(Vec::new(), findings.clone()), start.elapsed()).save();
         }
     })?;
-    let mut report = engine::apply(&lock, &ground, engine::plan(&ground, options));
+    let clients = ground.clients();
+    let mut report = engine::apply(&lock, &ground, &clients, engine::plan(&ground, &clients, options));
     if let Err(problem) = LastRun::after(&report, start.elapsed()).save() {
         report.note(Finding::warning(None, Subject::Ledger, problem));
     }
@@ -34,7 +35,7 @@ pub fn converge(invocation: &Invocation, options: Options) -> Result<Report, Vec
 pub fn plan(invocation: &Invocation, options: Options, check: bool) -> Outcome {
     require_root()?;
     let ground = Ground::load(&invocation.roster)?;
-    let blueprint = engine::plan(&ground, options);
+    let blueprint = engine::plan(&ground, &ground.clients(), options);
     let report = Report::planned(blueprint.changes(), blueprint.said.findings);
     Ok(match invocation.show(&report) {
         Exit::Done if check && !report.changes.is_empty() => Exit::ChangesFound,

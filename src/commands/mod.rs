@@ -1,6 +1,7 @@
 //! One module for each command.
 
 pub mod apply;
+pub mod doctor;
 pub mod rehearse;
 pub mod status;
 pub mod validate;
@@ -13,6 +14,7 @@ use serde::Serialize;
 use crate::model::{Finding, Problem, Subject};
 use crate::report::{Report, text};
 use crate::sys::privilege;
+use crate::sys::text::shell_word;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Exit {
@@ -84,13 +86,10 @@ pub fn require_root() -> Result<(), Vec<Finding>> {
     }
     // sudo resets PATH and drops our variables, so the command names everything in full.
     let variables = ["PROVISION_USERS_ROSTER", "WORKSTATION_CONFIG_BASE"].into_iter();
-    let variables = variables.filter_map(|name| Some(format!("{name}={}", quote(&std::env::var(name).ok()?))));
+    let variables = variables.filter_map(|name| Some(format!("{name}={}", shell_word(&std::env::var(name).ok()?))));
     let program = std::env::current_exe().unwrap_or_else(|_| "provision-users".into()).into_os_string();
-    let words = std::iter::once(program).chain(std::env::args_os().skip(1)).map(|word| quote(&word.to_string_lossy()));
+    let words =
+        std::iter::once(program).chain(std::env::args_os().skip(1)).map(|word| shell_word(&word.to_string_lossy()));
     let remedy = format!("run: sudo {}", variables.chain(words).collect::<Vec<_>>().join(" "));
     Err(refusal(Subject::Account)(Problem::new("this command needs root", remedy)))
-}
-
-fn quote(word: &str) -> String {
-    shlex::try_quote(word).map_or_else(|_| word.to_owned(), Into::into)
 }

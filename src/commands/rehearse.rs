@@ -97,7 +97,7 @@ fn expose_samples(path: &Path) -> Option<Finding> {
 
 /// Reads back from the view's disk what the first pass made.
 fn tour(out: &mut impl Write, ground: &Ground) -> io::Result<()> {
-    let users = ground.roster.users_on(&ground.host_name);
+    let users = ground.users();
     let present = users.iter().filter_map(|(name, user)| Some((name, user, ground.database.users.get(&***name)?)));
     for (name, user, entry) in present.take(USERS_SHOWN) {
         let Ok(home) = home::open(&entry.account(name)) else { continue };

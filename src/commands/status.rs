@@ -16,8 +16,8 @@ pub fn run(invocation: &Invocation) -> Outcome {
 }
 
 fn gather(ground: &Ground) -> Status {
-    let blueprint = engine::plan(ground, Options::default());
-    let users = ground.roster.users_on(&ground.host_name);
+    let blueprint = engine::plan(ground, &ground.clients(), Options::default());
+    let users = ground.users();
     let states: BTreeMap<_, _> =
         blueprint.said.states.iter().map(|state| ((&state.user, state.subject), state.word)).collect();
     let row = |(&name, user): (&&UserName, &&User)| {
@@ -30,8 +30,8 @@ fn gather(ground: &Ground) -> Status {
             port: blueprint.ledger.port(&ServiceName::t3(), name),
             clone: state(Subject::Clone),
             kubeconfig: state(Subject::Kubeconfig),
-            cluster: None,
-            group: None,
+            cluster: state(Subject::Cluster),
+            group: state(Subject::Group),
             credentials: None,
         }
     };

@@ -1,14 +1,19 @@
 use std::collections::{BTreeMap, BTreeSet};
 use std::time::Duration;
 
-use super::{Blueprint, Ground};
+use super::{Blueprint, Ground, shared};
 use crate::home::inherit;
 use crate::home::worker::{self, Job, Outcome};
+use crate::home::{file, kubeconfig};
 use crate::host::{accounts, owned, routes, units};
 use crate::ledger::{Ledger, Origin};
 use crate::model::{Account, Change, Finding, Problem, Step, Subject, UserName};
 use crate::report::{Progress, Report};
 use crate::roster::{HomeStage, Member, Repo};
+use crate::services::authentik::group;
+use crate::services::kubernetes::{rbac, tokens};
+use crate::services::vault::{policies, users};
+use crate::services::{Clients, required};
 use crate::sys::lock::Lock;
 use crate::sys::{pool, process};
 
@@ -21,8 +26,22 @@ struct Run<'a> {
 }
 
 /// Carries out a blueprint. A failed step spares every step that does not need it.
-pub fn apply(_lock: &Lock, ground: &Ground, blueprint: Blueprint<'_>) -> Report {
-    let Blueprint { ledger, members, said, skel, accounts, files, homes, ports, routes, units, clones } = blueprint;
+pub fn apply(_lock: &Lock, ground: &Ground, clients: &Clients<'_>, blueprint: Blueprint<'_>) -> Report {
+    let Blueprint {
+        ledger,
+        members,
+        said,
+        skel,
+        accounts,
+        files,
+        homes,
+        ports,
+        routes,
+        units,
+        shared,
+        clones,
+        people: _,
+    } = blueprint;
     let accounts_by_name = members.iter().map(|member| (member.name(), &member.account)).collect();
     let mut run = Run { ledger, report: Report::done(), accounts: accounts_by_name, blocked: BTreeSet::new() };
     said.findings.into_iter().for_each(|finding| run.report.note(finding));
@@ -44,6 +63,8 @@ pub fn apply(_lock: &Lock, ground: &Ground, blueprint: Blueprint<'_>) -> Report 
     for (step, result) in units.iter().zip(units::apply(&units.iter().map(|step| &step.action).collect::<Vec<_>>())) {
         run.report.record(&step.change, result);
     }
+    run.save(&ground.ledger, &mut saved);
+    run.grant_shared(ground, clients, &shared);
     run.save(&ground.ledger, &mut saved);
 
     // Clones come last, so that a slow git server keeps nobody from their account or their server.
@@ -76,7 +97,7 @@ impl Run<'_> {
         &mut self,
         steps: &[Step<A>],
         is_foundation: fn(&A) -> bool,
-        apply: impl Fn(&A, &mut Ledger) -> Result<(), Problem>,
+        mut apply: impl FnMut(&A, &mut Ledger) -> Result<(), Problem>,
     ) {
         for Step { change, action } in steps {
             if !self.is_blocked(change)
@@ -86,6 +107,53 @@ impl Run<'_> {
                 self.blocked.extend(change.user.clone());
             }
         }
+    }
+
+    fn grant_shared(&mut self, ground: &Ground, clients: &Clients<'_>, steps: &shared::Steps) {
+        clients.begin_writing();
+        let entries = self.unblocked(&steps.entries);
+        if let Some(field) = ground.roster.vault.as_ref().and_then(|vault| vault.k8s_users.as_ref())
+            && !entries.is_empty()
+            && let Ok(vault) = required(clients.vault())
+        {
+            for (step, result) in entries.iter().zip(users::apply(
+                vault,
+                field,
+                &entries.iter().map(|step| &step.action).collect::<Vec<_>>(),
+            )) {
+                if !self.report.record(&step.change, result) {
+                    self.blocked.extend(step.change.user.clone());
+                }
+            }
+        }
+        self.each(
+            &steps.policies,
+            |_| false,
+            |grant, ledger| policies::apply(required(clients.vault())?, grant, &mut ledger.shared.policies),
+        );
+        self.each(&steps.rbac, |_| false, |action, _| rbac::apply(required(clients.cluster())?, action));
+        for Step { change, action } in self.unblocked(&steps.tokens) {
+            let Some(account) = change.user.as_ref().and_then(|user| self.accounts.get(user)) else { continue };
+            let written = required(clients.cluster())
+                .and_then(|cluster| tokens::mint(cluster, &action.account))
+                .and_then(|token| {
+                    let edit = file::Edit {
+                        path: kubeconfig::TOKEN.into(),
+                        content: Some(token.expose().into()),
+                        replaces: action.replaces.clone(),
+                    };
+                    worker::run_one(account, &Job::File(edit))
+                });
+            self.report.record(change, written.map(drop));
+        }
+        // Nobody joins the group before their route is on disk.
+        let published = self.ledger.routes.iter().flat_map(|routes| routes.published.routes());
+        let routed: BTreeSet<String> = published.map(|(_, account)| account.to_owned()).collect();
+        self.blocked.extend(
+            steps.group.iter().filter_map(|step| step.change.user.clone()).filter(|user| !routed.contains(&**user)),
+        );
+        let mut made = None;
+        self.each(&steps.group, |_| false, |action, _| group::apply(required(clients.authentik())?, action, &mut made));
     }
 
     fn account_of(&self, step: &Step<Job>) -> Option<&Account> {

@@ -2,23 +2,27 @@
 
 mod apply;
 mod plan;
+mod shared;
 
-use std::path::{Path, PathBuf};
+use std::collections::BTreeMap;
+use std::path::Path;
 
 pub use apply::apply;
 pub use plan::{Blueprint, Options, plan};
+pub use shared::Remote;
 
 use crate::ledger::Ledger;
-use crate::model::{Finding, Problem, Subject};
-use crate::roster::{self, Roster};
+use crate::model::{Finding, Problem, Subject, UserName};
+use crate::roster::{self, Roster, User};
 use crate::sandbox;
+use crate::services::Clients;
+use crate::services::transport::Terms;
 use crate::sys::passwd::Database;
 use crate::sys::trust::{self, Trust};
 
 /// What every root command starts from. Without any part of it, nothing can safely be decided.
 #[derive(Debug)]
 pub struct Ground {
-    pub roster_path: PathBuf,
     pub roster: Roster,
     pub database: Database,
     pub ledger: Ledger,
@@ -46,7 +50,26 @@ impl Ground {
             .map_err(|problems| problems.into_iter().flat_map(refuse(Subject::Roster)).collect::<Vec<_>>())?;
         let ledger = Ledger::load().map_err(refuse(Subject::Ledger))?;
         let host_name = nix::unistd::gethostname().unwrap_or_default().to_string_lossy().into_owned();
-        Ok(Self { roster_path: roster_path.to_owned(), roster, database, ledger, host_name, rehearsal, distrust })
+        Ok(Self { roster, database, ledger, host_name, rehearsal, distrust })
+    }
+
+    /// Everyone that the roster wants, on any host.
+    pub fn wanted(&self) -> impl Iterator<Item = (&UserName, &User)> {
+        self.roster.users.iter()
+    }
+
+    /// Those of them who belong on this host.
+    pub fn users(&self) -> BTreeMap<&UserName, &User> {
+        self.wanted().filter(|(_, user)| user.is_on(&self.host_name)).collect()
+    }
+
+    pub fn terms(&self) -> Terms<'_> {
+        Terms { trust: self.trust(), patience: self.roster.service_timeout() }
+    }
+
+    /// A roster that root would not obey must not choose where root's tokens are sent.
+    pub fn clients(&self) -> Clients<'_> {
+        Clients::new(self.distrust.is_none().then_some(&self.roster), self.terms())
     }
 
     pub fn trust(&self) -> Trust<'_> {

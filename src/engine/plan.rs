@@ -2,6 +2,7 @@ use std::collections::BTreeMap;
 use std::convert::Infallible;
 
 use super::Ground;
+use super::shared::{self, Remote};
 use crate::home::inherit::{self, Base};
 use crate::home::kubeconfig::Cluster;
 use crate::home::worker::Job;
@@ -10,7 +11,8 @@ use crate::host::owned::Write;
 use crate::host::{accounts, ports, routes, settings, shell, units};
 use crate::ledger::Ledger;
 use crate::model::{Change, Plan, Problem, ServiceName, Step, Subject, UserName};
-use crate::roster::{Member, User};
+use crate::roster::{Member, Person, User};
+use crate::services::Clients;
 use crate::sys::sockets;
 
 #[derive(Clone, Copy, Debug, Default)]
@@ -24,6 +26,8 @@ pub struct Blueprint<'a> {
     /// The ledger as it must be saved before the first step.
     pub ledger: Ledger,
     pub members: Vec<Member<'a>>,
+    /// Everyone, on any host, who may be granted something new.
+    pub people: Vec<Person<'a>>,
     /// The findings and states of all subjects.
     pub said: Plan<Infallible>,
     pub(super) skel: Vec<Step<inherit::machine::Action>>,
@@ -33,36 +37,56 @@ pub struct Blueprint<'a> {
     pub(super) ports: Vec<Step<Write>>,
     pub(super) routes: Vec<Step<routes::Publish>>,
     pub(super) units: Vec<Step<units::Action>>,
+    pub(super) shared: shared::Steps,
     pub(super) clones: Vec<Step<Job>>,
 }
 
 type Users<'a> = BTreeMap<&'a UserName, &'a User>;
 
-pub fn plan(ground: &Ground, options: Options) -> Blueprint<'_> {
-    let users = ground.roster.users_on(&ground.host_name);
+pub fn plan<'a>(ground: &'a Ground, clients: &Clients<'_>, options: Options) -> Blueprint<'a> {
+    let users = ground.users();
+    let logins: Vec<_> = ground.wanted().map(|(_, user)| &user.authentik_user).collect();
+    let remote = Remote::observe(&ground.roster, clients, &logins);
     let mut blueprint = Blueprint { ledger: ground.ledger.clone(), ..Blueprint::default() };
     if let Some(problem) = &ground.distrust {
         blueprint.said.warn(None, Subject::Roster, problem.clone().at("outside a rehearsal"));
     }
+    blueprint.plan_people(ground, &remote);
     blueprint.plan_accounts(ground, &users);
     blueprint.plan_machine(ground);
     blueprint.plan_homes(ground);
     blueprint.plan_servers(ground, &users, options);
+    blueprint.plan_shared(ground, clients, &remote);
     blueprint
 }
 
 impl<'a> Blueprint<'a> {
     pub fn changes(&self) -> Vec<Change> {
-        fn of<A>(steps: &[Step<A>]) -> Vec<Change> {
-            steps.iter().map(|step| step.change.clone()).collect()
-        }
-        let Self { skel, accounts, files, homes, ports, routes, units, clones, ledger: _, members: _, said: _ } = self;
-        [of(skel), of(accounts), of(files), of(homes), of(ports), of(routes), of(units), of(clones)].concat()
+        let Self {
+            skel,
+            accounts,
+            files,
+            homes,
+            ports,
+            routes,
+            units,
+            shared,
+            clones,
+            ledger: _,
+            members: _,
+            people: _,
+            said: _,
+        } = self;
+        let host = [Step::changes(skel), Step::changes(accounts), Step::changes(files), Step::changes(homes)];
+        let servers = [Step::changes(ports), Step::changes(routes), Step::changes(units)];
+        [host.concat(), servers.concat(), shared.changes(), Step::changes(clones)].concat()
     }
 
     fn plan_accounts(&mut self, ground: &Ground, users: &Users<'a>) {
-        let observation = accounts::observe(users, &ground.database, &self.ledger);
-        let (plan, members) = accounts::plan(&ground.roster, users, &observation, &mut self.ledger);
+        let mut granted = users.clone();
+        granted.retain(|name, _| !self.ledger.shared.frozen.contains_key(*name));
+        let observation = accounts::observe(&granted, &ground.database, &self.ledger);
+        let (plan, members) = accounts::plan(&ground.roster, &granted, &observation, &mut self.ledger);
         (self.accounts, self.members) = (self.said.absorb(plan), members);
         for name in self.ledger.accounts.keys().filter(|name| !users.contains_key(name)) {
             let cause = "is no longer in the roster, and still has an account here: offboarding is pending";
@@ -71,7 +95,7 @@ impl<'a> Blueprint<'a> {
     }
 
     fn plan_machine(&mut self, ground: &Ground) {
-        self.files = self.said.absorb(shell::plan(&shell::observe(), &mut self.ledger));
+        self.files = self.said.absorb(shell::plan(&shell::observe(&ground.roster), &mut self.ledger));
         if let Some(observation) = settings::observe(&ground.roster, ground.trust()) {
             self.files.extend(self.said.absorb(settings::plan(&observation, &mut self.ledger)));
         }

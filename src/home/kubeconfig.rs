@@ -13,6 +13,8 @@ use crate::roster::{Grant, Kubernetes, Member, Oidc, User, WebUrl};
 use crate::sys::trust::Trust;
 
 pub const PATH: &str = ".kube/config";
+/// A ServiceAccount's token has a file of its own, since it is renewed.
+pub const TOKEN: &str = ".kube/token";
 
 /// The public facts about the cluster.
 #[derive(Debug)]
@@ -20,7 +22,8 @@ pub struct Cluster {
     server: WebUrl,
     /// Certificates in PEM, in base64. Without any, the system's are used.
     ca_data: Option<String>,
-    oidc: Oidc,
+    /// Without it, users have a token.
+    oidc: Option<Oidc>,
 }
 
 impl Cluster {
@@ -39,11 +42,13 @@ impl Cluster {
             ca.map(|(pem, path)| certificates(&pem).map_err(|problem| problem.at(path.display()))).transpose()?;
         let server =
             server.ok_or_else(|| Problem::new("nothing says where the cluster is", "set `kubernetes.server`"))?;
-        Ok(Self { server, ca_data, oidc: section.oidc.clone() })
+        Ok(Self { server, ca_data, oidc: section.oidc_login().cloned() })
     }
 
     pub fn render(&self, user: &User) -> String {
-        let Oidc { issuer, client_id, grant, .. } = &self.oidc;
+        let Some(Oidc { issuer, client_id, grant }) = &self.oidc else {
+            return self.render_with(user, &json!({"tokenFile": "token"}));
+        };
         let mut args = vec!["oidc-login".to_owned(), "get-token".to_owned()];
         args.extend([format!("--oidc-issuer-url={issuer}"), format!("--oidc-client-id={client_id}")]);
         let grant: &[&str] = match grant {

@@ -4,6 +4,7 @@ pub mod clone;
 pub mod file;
 pub mod inherit;
 pub mod kubeconfig;
+pub mod probe;
 mod ssh;
 pub mod worker;
 

@@ -7,14 +7,22 @@ use std::time::Duration;
 use anyhow::Context;
 use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
+use serde_json::Value;
 
-use super::{clone, file, inherit};
+use super::{clone, file, inherit, probe};
 use crate::model::{Account, Problem, Remedy};
 use crate::sys::dir::Dir;
 use crate::sys::{files, privilege, process};
 
 /// The hidden subcommand.
 pub const COMMAND: &str = "__as-user";
+
+/// What a worker is started for. Each has its own request and answer.
+#[derive(Clone, Copy, Debug, Serialize, Deserialize)]
+pub enum Task {
+    Jobs,
+    Probe,
+}
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub enum Job {
@@ -37,7 +45,7 @@ pub fn run(account: &Account, jobs: &[&Job], deadline: Duration, mut progress: i
             progress(done, total);
         }
     };
-    match call::<Vec<Outcome>>(COMMAND, account, &jobs, deadline, watch) {
+    match call::<Vec<Outcome>>(Task::Jobs, account, &jobs, deadline, watch) {
         Ok(outcomes) if outcomes.len() == jobs.len() => outcomes,
         failed => {
             let problem =
@@ -47,9 +55,13 @@ pub fn run(account: &Account, jobs: &[&Job], deadline: Duration, mut progress: i
     }
 }
 
-/// Sends `request` to the hidden subcommand `command`, which answers through [`serve`].
+pub fn run_one(account: &Account, job: &Job) -> Outcome {
+    run(account, &[job], process::DEADLINE, |_, _| {}).pop().unwrap_or(Ok(false))
+}
+
+/// Sends `request` to a new worker, which answers through [`serve`].
 pub fn call<R: DeserializeOwned>(
-    command: &str,
+    task: Task,
     account: &Account,
     request: &impl Serialize,
     deadline: Duration,
@@ -57,9 +69,9 @@ pub fn call<R: DeserializeOwned>(
 ) -> Result<R, Problem> {
     let call = || {
         let mut worker = process::command(process::SELF);
-        worker.arg(command).env("HOME", &account.home).env("USER", &*account.name).env("LOGNAME", &*account.name);
+        worker.arg(COMMAND).env("HOME", &account.home).env("USER", &*account.name).env("LOGNAME", &*account.name);
         let output = process::capture(
-            worker.stdin(process::input(&serde_json::to_vec(&(account, request))?)?),
+            worker.stdin(process::input(&serde_json::to_vec(&(task, account, request))?)?),
             deadline,
             watch,
         )?;
@@ -73,16 +85,27 @@ pub fn call<R: DeserializeOwned>(
 }
 
 /// The worker's side of [`call`].
-pub fn serve<Q: DeserializeOwned, R: Serialize>(
-    work: impl FnOnce(&Account, Q) -> Result<R, Problem>,
-) -> io::Result<()> {
-    let (account, request): (Account, Q) = serde_json::from_reader(io::stdin().lock())?;
-    let answer = privilege::drop_to(&account).remedy("run as root").and_then(|()| work(&account, request));
-    io::stdout().write_all(&serde_json::to_vec(&answer)?)?;
-    io::stdout().flush()
+pub fn serve() -> io::Result<()> {
+    fn answer<Q: DeserializeOwned, R: Serialize>(
+        account: &Account,
+        request: Value,
+        work: impl FnOnce(&Account, Q) -> Result<R, Problem>,
+    ) -> io::Result<()> {
+        let request = serde_json::from_value(request)?;
+        let answer = privilege::drop_to(account).remedy("run as root").and_then(|()| work(account, request));
+        io::stdout().write_all(&serde_json::to_vec(&answer)?)?;
+        io::stdout().flush()
+    }
+    let (task, account, request): (Task, Account, Value) = serde_json::from_reader(io::stdin().lock())?;
+    match task {
+        Task::Jobs => answer(&account, request, work),
+        Task::Probe => answer(&account, request, |_, probes: Vec<probe::Probe>| {
+            Ok(probes.iter().map(probe::Probe::try_out).collect::<Vec<_>>())
+        }),
+    }
 }
 
-pub fn work(account: &Account, jobs: Vec<Job>) -> Result<Vec<Outcome>, Problem> {
+fn work(account: &Account, jobs: Vec<Job>) -> Result<Vec<Outcome>, Problem> {
     let home = super::open(account)?;
     Ok(jobs.into_iter().map(|job| carry_out(account, &home, &job)).collect())
 }

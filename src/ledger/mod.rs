@@ -10,7 +10,7 @@ use serde::{Deserialize, Serialize};
 
 pub use routes::{RouteHistory, RouteTable};
 
-use crate::model::{Digest, Gid, Port, Ports, Problem, Remedy, ServiceName, Uid, UserName};
+use crate::model::{Digest, Gid, KubeUser, Port, Ports, Problem, Remedy, ServiceName, Uid, UserName};
 use crate::sys::dir::Attributes;
 use crate::sys::files;
 
@@ -29,6 +29,19 @@ pub struct Ledger {
     /// `None` until the maps have been read once.
     pub routes: Option<RouteHistory>,
     pub retired: Retired,
+    pub shared: Shared,
+}
+
+/// What this host remembers about the shared services.
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+#[serde(default)]
+pub struct Shared {
+    /// Users whose `k8s_users` entry contradicted the roster when it was last read.
+    pub frozen: BTreeMap<UserName, Problem>,
+    /// A digest of the policy that Vault was last seen to hold for each user.
+    pub policies: BTreeMap<UserName, Digest>,
+    /// The `k8s_users` entries that offboardings took out.
+    pub saved_entries: BTreeMap<KubeUser, serde_json::Value>,
 }
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]

@@ -18,6 +18,9 @@ pub enum Subject {
     Server,
     Routes,
     Clone,
+    Vault,
+    Cluster,
+    Group,
 }
 
 impl fmt::Display for Subject {
@@ -34,6 +37,9 @@ impl fmt::Display for Subject {
             Self::Server => "server",
             Self::Routes => "routes",
             Self::Clone => "clone",
+            Self::Vault => "vault",
+            Self::Cluster => "cluster",
+            Self::Group => "group",
         })
     }
 }

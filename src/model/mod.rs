@@ -8,6 +8,7 @@ mod name;
 mod observed;
 mod plan;
 mod problem;
+mod secret;
 mod tier;
 
 pub use account::Account;
@@ -18,4 +19,5 @@ pub use name::*;
 pub use observed::Observed;
 pub use plan::{Change, Effect, Plan, Step};
 pub use problem::{Problem, Remedy};
+pub use secret::Secret;
 pub use tier::Tier;

@@ -103,6 +103,10 @@ fn label(text: &str, extra: &str) -> bool {
     lower_word(text, 63, extra) && !text.starts_with('_') && text.ends_with(|c: char| c.is_ascii_alphanumeric())
 }
 
+fn vault_path(text: &str) -> bool {
+    text.len() <= 512 && text.split('/').all(|part| word(part, 255, "_.-"))
+}
+
 fn address(text: &str) -> bool {
     text.split_once('@').is_some_and(|(local, domain)| word(local, 64, "_.+-'") && word(domain, 253, ".-"))
 }
@@ -205,6 +209,35 @@ checked_text!(
     SshKey, "a whole SSH public key", "paste the one line of the `.pub` file, such as `ssh-ed25519 AAAA… comment`",
     "^[^\\n]+ AAAA[^\\n]+$", public_key
 );
+
+checked_text!(
+    /// A mount, or a secret within one.
+    VaultPath, "a Vault path", "use letters, digits, `_`, `.` and `-`, with `/` between the parts",
+    "^[A-Za-z0-9_][A-Za-z0-9_./-]*$", vault_path
+);
+checked_text!(
+    /// A KV v2 mount and a path below it, in which `{namespace}` stands for each of a user's namespaces.
+    VaultTree, "a mount and a path in Vault", "write it as `secret/shared` or `secret/namespaces/{namespace}`, without `*`",
+    "^[A-Za-z0-9_][A-Za-z0-9_.-]*/[A-Za-z0-9_./{}-]+$", |text| text.contains('/') && vault_path(&text.replace("{namespace}", "n"))
+);
+checked_text!(
+    /// A name that people gave, in any words.
+    Label, "a name on one line", "use up to 200 printable characters",
+    "^[^\\n]+$", |text| !text.trim().is_empty() && text.chars().count() <= 200 && !text.contains(char::is_control)
+);
+
+/// Lets the program itself name a default, which needs no check.
+macro_rules! with_constants {
+    ($($name:ident),*) => {$(
+        impl $name {
+            pub fn of(text: &'static str) -> Self {
+                Self(text.to_owned())
+            }
+        }
+    )*};
+}
+
+with_constants!(VaultPath, VaultTree, Label);
 
 impl Login {
     /// What the maps hold, because their readers strip the domain.

@@ -59,6 +59,10 @@ pub struct Step<A> {
 }
 
 impl<A> Step<A> {
+    pub fn changes(steps: &[Self]) -> Vec<Change> {
+        steps.iter().map(|step| step.change.clone()).collect()
+    }
+
     pub fn map<B>(self, wrap: impl FnOnce(A) -> B) -> Step<B> {
         Step { change: self.change, action: wrap(self.action) }
     }
@@ -93,6 +97,13 @@ impl<A> Plan<A> {
 
     pub fn fail<'a>(&mut self, user: impl Into<Option<&'a UserName>>, subject: Subject, problem: Problem) {
         self.findings.push(Finding::error(user.into(), subject, problem));
+    }
+
+    /// For a failure of the whole machine that several reads may run into.
+    pub fn fail_once(&mut self, subject: Subject, problem: Problem) {
+        if !self.findings.iter().any(|finding| finding.problem == problem) {
+            self.fail(None, subject, problem);
+        }
     }
 
     pub fn warn<'a>(&mut self, user: impl Into<Option<&'a UserName>>, subject: Subject, problem: Problem) {

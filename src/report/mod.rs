@@ -1,5 +1,6 @@
 //! What a command has to say: as text for people, as JSON for programs, and as records for the journal.
 
+pub mod checks;
 pub mod log;
 mod progress;
 pub mod status;

@@ -11,7 +11,7 @@ use crate::model::{Change, Effect, Finding, Severity, UserName};
 
 pub const BOLD: Style = Style::new().bold();
 pub const DIM: Style = Style::new().dimmed();
-const GREEN: Style = AnsiColor::Green.on_default();
+pub const GREEN: Style = AnsiColor::Green.on_default();
 const YELLOW: Style = AnsiColor::Yellow.on_default();
 const RED: Style = AnsiColor::Red.on_default();
 
@@ -76,7 +76,7 @@ fn change(out: &mut impl Write, change: &Change) -> io::Result<()> {
     }
 }
 
-fn finding(out: &mut impl Write, finding: &Finding) -> io::Result<()> {
+pub fn finding(out: &mut impl Write, finding: &Finding) -> io::Result<()> {
     let (word, style) = label(finding.severity);
     writeln!(out, "  {style}! {:<10} {word}:{style:#} {}", finding.subject, printable(&finding.problem.cause))?;
     writeln!(out, "{INDENT}{DIM}→ {}{DIM:#}", printable(&finding.problem.remedy))

@@ -4,6 +4,7 @@ mod decode;
 mod locator;
 mod member;
 mod sections;
+mod shared;
 mod user;
 mod yaml;
 
@@ -15,6 +16,7 @@ use std::path::{Path, PathBuf};
 pub use locator::{GitUrl, WebUrl};
 pub use member::{HomeStage, Member};
 pub use sections::*;
+pub use shared::*;
 pub use user::{CodeLayout, User};
 
 use self::decode::{Decode, Reader};

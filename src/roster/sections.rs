@@ -5,12 +5,13 @@ use std::ops::RangeInclusive;
 use std::path::{Path, PathBuf};
 
 pub use super::decode::Between;
-use super::decode::{Decode, Reader, choice, section};
-use super::locator::{GitUrl, WebUrl};
+use super::decode::{Decode, Reader, section};
+use super::locator::GitUrl;
+use super::shared::{Authentik, Kubernetes, Vault};
 use super::user::{User, Users};
 use super::yaml::Node;
 use crate::model::{
-    Branch, Checked, GroupName, Identifier, Port, Problem, ServiceName, Tier, UserName, VariableName, quoted,
+    Branch, Checked, GroupName, Port, Problem, ServiceName, Tier, UserName, VariableName, VaultTree, quoted,
 };
 
 section! {
@@ -23,10 +24,16 @@ section! {
         repo: Option<Repo>,
         /// The cluster for which each user gets a kubeconfig.
         kubernetes: Option<Kubernetes>,
+        /// The Vault that lists the cluster's users and holds their secrets.
+        vault: Option<Vault>,
+        /// The Authentik whose group the edge gate lets in.
+        authentik: Option<Authentik>,
         /// Template units that run once for each user. `t3-serve` always does.
         services: BTreeMap<ServiceName, Service>,
         /// What each tier is given, where that differs from the defaults.
         tiers: BTreeMap<TierName, TierGrants>,
+        /// Settings of the machine and of the run.
+        host: Option<Host>,
     }
 }
 
@@ -55,38 +62,6 @@ section! {
 }
 
 section! {
-    Kubernetes check relate {
-        /// Root's own kubeconfig. Users get only its server and CA.
-        kubeconfig: Option<PathBuf>,
-        /// The API server's address for users, in place of the one in `kubeconfig`.
-        server: Option<WebUrl>,
-        /// The API server's CA for users, in place of the one in `kubeconfig`.
-        ca_file: Option<PathBuf>,
-        /// How users sign in, through kubelogin.
-        oidc: Oidc,
-    }
-}
-
-section! {
-    Oidc {
-        /// The issuer, exactly as the API server has it.
-        issuer: WebUrl,
-        /// The client that the API server trusts.
-        client_id: Identifier,
-        /// `browser`, `device-code` or `keyboard`: how kubelogin gets the user to the sign-in page.
-        grant: Grant = Grant::Browser,
-    }
-}
-
-choice! {
-    Grant {
-        Browser = "browser",
-        DeviceCode = "device-code",
-        Keyboard = "keyboard",
-    }
-}
-
-section! {
     Service {
         /// The ports to give out, as `FIRST-LAST`. Without it the service gets none; `t3-serve` gets 3773-32767.
         ports: Option<PortRange>,
@@ -103,6 +78,15 @@ section! {
     TierGrants {
         /// The OS groups of the tier.
         groups: Option<Vec<GroupName>>,
+        /// The KV v2 trees that a power-user reads, or that a namespace-owner reads and writes.
+        vault_paths: Option<Vec<VaultTree>>,
+    }
+}
+
+section! {
+    Host {
+        /// How long Vault, the cluster or Authentik may keep a run waiting; 30 without it.
+        service_timeout_seconds: Option<Between<1, 3600>>,
     }
 }
 
@@ -160,15 +144,6 @@ impl Service {
     }
 }
 
-impl Kubernetes {
-    fn relate(&self, node: &Node, reader: &mut Reader<'_>) {
-        if self.kubeconfig.is_none() && self.server.is_none() {
-            let remedy = "give `kubeconfig`, or `server` and `ca_file`";
-            reader.report(node.line, Problem::new("nothing says where the cluster is", remedy));
-        }
-    }
-}
-
 impl Roster {
     fn relate(&self, node: &Node, reader: &mut Reader<'_>) {
         let line = |section: &str, key: &str| {
@@ -180,6 +155,13 @@ impl Roster {
             if groups.contains(&**name) && !super::user::is_reserved(name) {
                 let cause = format!("`{name}` is a tier's group, whose power the account would gain");
                 reader.report(line("users", name), Problem::new(cause, "choose another account name"));
+            }
+            if let Some(path) = self.trespass(user) {
+                let cause = format!("`{name}` would reach Vault's {path}, which is the provisioner's own");
+                reader.report(
+                    line("users", name),
+                    Problem::new(cause, "narrow the tier's `vault_paths`, or rename the namespace"),
+                );
             }
             if !user.repos.is_empty() && self.repo.is_none() {
                 let problem =
@@ -218,16 +200,62 @@ impl Roster {
         given.unwrap_or_else(|| if tier == Tier::Admin { GroupName::admin_defaults() } else { Vec::new() })
     }
 
+    /// The mounts and paths that a user's tier gives them. An admin has everything besides.
+    pub fn vault_paths(&self, user: &User) -> Vec<(String, String)> {
+        let given = self.tiers.get(&TierName(user.tier.as_str())).and_then(|grants| grants.vault_paths.clone());
+        let trees = given.unwrap_or_else(|| vec![VaultTree::of("secret/namespaces/{namespace}")]);
+        let expand = |tree: &VaultTree| {
+            if tree.contains("{namespace}") {
+                user.namespaces.iter().map(|namespace| tree.replace("{namespace}", namespace)).collect()
+            } else {
+                vec![tree.to_string()]
+            }
+        };
+        trees
+            .iter()
+            .flat_map(expand)
+            .filter_map(|tree| tree.split_once('/').map(|(mount, path)| (mount.to_owned(), path.to_owned())))
+            .collect()
+    }
+
+    /// The secrets that only the provisioner and admins may touch.
+    pub fn guarded_vault_paths(&self) -> Vec<(String, String)> {
+        let entries = self.vault.iter().filter_map(|vault| vault.k8s_users.as_ref());
+        entries.map(|field| (field.mount.to_string(), field.path.to_string())).collect()
+    }
+
+    /// A guarded secret that a user's policy would reach.
+    fn trespass(&self, user: &User) -> Option<String> {
+        self.vault.as_ref().filter(|vault| vault.manage_policies && user.tier != Tier::Admin)?;
+        let whole = |(mount, path): (String, String)| format!("{mount}/{path}/");
+        let given: Vec<String> = self.vault_paths(user).into_iter().map(whole).collect();
+        self.guarded_vault_paths()
+            .into_iter()
+            .map(whole)
+            .find(|guarded| given.iter().any(|tree| guarded.starts_with(tree) || tree.starts_with(guarded)))
+    }
+
+    /// The files that hold the provisioner's own credentials.
+    pub fn secret_files(&self) -> Vec<PathBuf> {
+        let vault = self
+            .vault
+            .iter()
+            .flat_map(|vault| vault.token_file.iter().chain(vault.approle.iter().map(|role| &role.secret_id_file)));
+        let cluster = self.kubernetes.iter().filter_map(|section| section.kubeconfig.as_ref());
+        vault.chain(cluster).chain(self.authentik.iter().map(|section| &section.token_file)).cloned().collect()
+    }
+
+    pub fn service_timeout(&self) -> std::time::Duration {
+        let seconds = self.host.as_ref().and_then(|host| host.service_timeout_seconds).map_or(30, |seconds| seconds.0);
+        std::time::Duration::from_secs(seconds.into())
+    }
+
     /// The services, with `t3-serve` and its defaults filled in.
     pub fn all_services(&self) -> BTreeMap<ServiceName, Service> {
         let mut services = self.services.clone();
         let blank = Service { ports: None, port_variable: None, template: None, users: None };
         services.entry(ServiceName::t3()).or_insert(blank).ports.get_or_insert(PortRange::T3);
         services
-    }
-
-    pub fn users_on(&self, host: &str) -> BTreeMap<&UserName, &User> {
-        self.users.iter().filter(|(_, user)| user.is_on(host)).collect()
     }
 
     pub fn base(&self) -> Option<&Path> {
@@ -244,6 +272,8 @@ impl Roster {
             ("inherit", self.inherit.is_none()),
             ("repo", self.repo.is_none()),
             ("kubernetes", self.kubernetes.is_none()),
+            ("vault", self.vault.is_none()),
+            ("authentik", self.authentik.is_none()),
         ];
         parts.into_iter().filter_map(|(name, off)| off.then_some(name)).collect()
     }

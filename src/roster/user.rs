@@ -111,10 +111,14 @@ impl User {
             }
             _ => {}
         }
-        if self.namespaces.iter().any(|namespace| namespace.starts_with("kube-")) {
+        if self
+            .namespaces
+            .iter()
+            .any(|namespace| namespace.starts_with("kube-") || **namespace == *super::ACCOUNTS_NAMESPACE)
+        {
             refuse(
                 "namespaces",
-                "whoever owns a `kube-` namespace owns the cluster",
+                "whoever owns `workstation-users` or a `kube-` namespace owns the cluster",
                 "choose another, or make them an admin",
             );
         }

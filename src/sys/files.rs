@@ -73,6 +73,11 @@ pub fn list(folder: impl AsRef<Path>) -> Result<Vec<String>, Problem> {
     Ok(names)
 }
 
+/// Everything at and under `root`, parents first. No link below it is followed, and what cannot be listed is passed over.
+pub fn tree(root: &Path) -> impl Iterator<Item = walkdir::DirEntry> {
+    walkdir::WalkDir::new(root).same_file_system(true).sort_by_file_name().into_iter().filter_map(Result::ok)
+}
+
 pub fn make_folders(path: &Path, mode: u32) -> anyhow::Result<()> {
     let made = fs::DirBuilder::new().recursive(true).mode(mode).create(path);
     made.with_context(|| format!("cannot make {}", path.display()))

@@ -17,11 +17,12 @@ pub enum Trust<'a> {
 }
 
 impl Trust<'_> {
+    pub fn check(self, path: &Path) -> Result<(), Problem> {
+        if let Self::Checked(database) = self { check(path, database) } else { Ok(()) }
+    }
+
     pub fn read(self, path: &Path) -> Result<String, Problem> {
-        if let Self::Checked(database) = self {
-            check(path, database)?;
-        }
-        text::read(path)
+        self.check(path).and_then(|()| text::read(path))
     }
 }
 

@@ -78,7 +78,10 @@ fn a_number_is_not_given_out_again_after_its_account_is_deleted_by_hand() {
 #[ignore = "needs the testbed: run tests/run"]
 fn a_failure_for_the_first_user_spares_later_users_and_later_steps() {
     let host = Host::cold();
-    host.write("/usr/local/sbin/useradd", "#!/bin/sh\ncase \"$*\" in *aaa) echo 'policy says no' >&2; exit 1;; esac\nexec /usr/sbin/useradd \"$@\"\n");
+    host.write(
+        "/usr/local/sbin/useradd",
+        "#!/bin/sh\ncase \"$*\" in *aaa) echo 'policy says no' >&2; exit 1;; esac\nexec /usr/sbin/useradd \"$@\"\n",
+    );
     host.sh("chmod +x /usr/local/sbin/useradd");
     host.roster(&format!("{}{DEV1}{REPO}", user("aaa", "")));
 

@@ -8,7 +8,10 @@ pub fn prompt(host: &Host, user: &str, variables: &str) -> Request {
     let refusal = json!({"type": "error", "error": {"type": "invalid_request_error", "message": "recorded"}});
     let recorder = Web::start(None, move |_| web::json(400, &refusal));
     let quiet = "CLAUDE_CODE_DISABLE_NONESSENTIAL_TRAFFIC=1";
-    let run = host.run_as(user, &format!("{variables} {quiet} ANTHROPIC_BASE_URL={} timeout 170 start-claude -p hi </dev/null", recorder.url));
+    let run = host.run_as(
+        user,
+        &format!("{variables} {quiet} ANTHROPIC_BASE_URL={} timeout 170 start-claude -p hi </dev/null", recorder.url),
+    );
     let requests = recorder.take_requests().into_iter().filter(|request| request.path() == "/v1/messages");
     requests.max_by_key(|request| request.body.len()).unwrap_or_else(|| panic!("no request was sent: {}", run.all()))
 }
@@ -24,10 +27,15 @@ fn claude_code_loads_the_managed_text_the_base_and_the_users_own_skill() {
     host.write("/srv/base/agents/more.md", described("agent"));
     host.write("/srv/base/commands/more.md", described("command"));
     host.write("/srv/base/rules/more.md", "MARK-rule\n");
-    host.sh_as("dev1", &format!("mkdir .claude/skills/own; printf -- '{}' >.claude/skills/own/SKILL.md", described("own")));
+    host.sh_as(
+        "dev1",
+        &format!("mkdir .claude/skills/own; printf -- '{}' >.claude/skills/own/SKILL.md", described("own")),
+    );
 
     let body = prompt(&host, "dev1", "ANTHROPIC_API_KEY=dummy").body;
-    for loaded in ["a host that several people share", "MARK-skill", "MARK-agent", "MARK-command", "MARK-rule", "MARK-own"] {
+    for loaded in
+        ["a host that several people share", "MARK-skill", "MARK-agent", "MARK-command", "MARK-rule", "MARK-own"]
+    {
         assert!(body.contains(loaded), "{loaded} did not reach the request");
     }
     host.assert_converged();

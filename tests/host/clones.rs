@@ -21,7 +21,10 @@ fn a_clone_of_roots_repository_is_clean_locked_unshared_and_can_push() {
     host.sh("git -C /srv/infra.git config core.sharedRepository 0666; chmod -R a+w /srv/infra.git");
     host.converge(&format!("{OPS}{DEV1}{DEV2}{REPO}"));
 
-    assert_eq!(host.sh_as("dev1", "cd code; touch secrets/*; git status --porcelain; head -c 9 secrets/* | tail -c 8"), "GITCRYPT");
+    assert_eq!(
+        host.sh_as("dev1", "cd code; touch secrets/*; git status --porcelain; head -c 9 secrets/* | tail -c 8"),
+        "GITCRYPT"
+    );
     assert_eq!(host.sh("find /home -type f -links +1; find /home/dev1 ! -user dev1; ls /home/ops"), "");
     host.sh_as("dev1", &format!("cd code; echo more >>README.md; git add .; {COMMIT}; git push -q"));
     host.run_as("dev2", "cd code; git pull -q; cat README.md").says("more");
@@ -34,8 +37,13 @@ fn plaintext_under_a_git_crypt_path_cannot_be_committed() {
     let host = Host::cold();
     host.converge(&format!("{DEV1}{REPO}"));
 
-    for attempt in ["echo hunter2 >secrets/new; git add .", "echo hunter2 >>secrets/database.tfvars; git add .", "git mv README.md secrets/"] {
-        let run = host.run_as("dev1", &format!("cp -a code try; trap 'rm -rf ~/try' EXIT; cd try; {attempt}; {COMMIT}"));
+    for attempt in [
+        "echo hunter2 >secrets/new; git add .",
+        "echo hunter2 >>secrets/database.tfvars; git add .",
+        "git mv README.md secrets/",
+    ] {
+        let run =
+            host.run_as("dev1", &format!("cp -a code try; trap 'rm -rf ~/try' EXIT; cd try; {attempt}; {COMMIT}"));
         assert_ne!(run.says("would publish plaintext").code, 0);
     }
 }
@@ -63,7 +71,10 @@ fn a_workspace_holds_the_locked_clone_beside_its_siblings() {
     host.pu("apply").exits(1).says("cannot clone /srv/late.git");
     host.sh("cp -r /srv/infra.git /srv/late.git");
     host.apply();
-    assert_eq!(host.sh_as("dev1", "ls -A code; git -C code/app remote get-url origin"), "app\ninfra\nlate\n/srv/app.git");
+    assert_eq!(
+        host.sh_as("dev1", "ls -A code; git -C code/app remote get-url origin"),
+        "app\ninfra\nlate\n/srv/app.git"
+    );
 }
 
 #[test]
@@ -102,7 +113,10 @@ fn an_ssh_remote_is_cloned_with_the_users_key_and_a_known_host_key() {
 fn a_git_server_that_hangs_costs_only_the_clone() {
     let host = Host::cold();
     let silent = std::net::TcpListener::bind("127.0.0.1:0").unwrap();
-    host.roster(&format!("{DEV1}repo: {{url: 'https://{}/infra.git', timeout_seconds: 1}}\n", silent.local_addr().unwrap()));
+    host.roster(&format!(
+        "{DEV1}repo: {{url: 'https://{}/infra.git', timeout_seconds: 1}}\n",
+        silent.local_addr().unwrap()
+    ));
 
     host.pu("apply").exits(1).says("did not finish within 1 seconds");
     host.sh("grep -q dev1 /etc/t3-serve/dispatch.json; test ! -e /home/dev1/code");

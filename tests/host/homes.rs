@@ -24,7 +24,10 @@ fn the_base_is_inherited_live_and_a_new_skill_is_linked_at_the_next_run() {
     host.converge(&format!("{DEV1}{INHERIT}"));
 
     host.sh("echo fresh >/srv/base/rules/new.md; echo edited >/srv/base/skills/release-notes/SKILL.md");
-    assert_eq!(host.sh_as("dev1", "cat .claude/rules/base/new.md .claude/skills/release-notes/SKILL.md"), "fresh\nedited");
+    assert_eq!(
+        host.sh_as("dev1", "cat .claude/rules/base/new.md .claude/skills/release-notes/SKILL.md"),
+        "fresh\nedited"
+    );
     host.sh_as("dev1", "mkdir .claude/skills/mine");
     host.sh("mv /srv/base/skills/release-notes /srv/base/skills/renamed");
     host.apply();
@@ -66,9 +69,14 @@ fn a_kubeconfig_holds_nothing_of_roots_but_the_server_and_ca() {
         "/etc/provision-users/kubeconfig",
         "clusters: [{name: c, cluster: {server: 'https://127.0.0.1:6443'}}]\nusers: [{name: root, user: {token: MARKER}}]\n",
     );
-    host.converge(&format!("{DEV2}kubernetes: {{kubeconfig: kubeconfig, oidc: {{issuer: 'https://127.0.0.1/', client_id: k8s}}}}\n"));
+    host.converge(&format!(
+        "{DEV2}kubernetes: {{kubeconfig: kubeconfig, oidc: {{issuer: 'https://127.0.0.1/', client_id: k8s}}}}\n"
+    ));
 
-    host.run_as("dev2", "/opt/tools/kubectl config view --raw").says("https://127.0.0.1:6443").says("namespace: books").hides("MARKER");
+    host.run_as("dev2", "/opt/tools/kubectl config view --raw")
+        .says("https://127.0.0.1:6443")
+        .says("namespace: books")
+        .hides("MARKER");
     assert_eq!(host.sh("stat -c '%a %U' /home/dev2/.kube/config"), "600 dev2");
 }
 
@@ -81,7 +89,9 @@ fn bad_or_secret_settings_are_refused_and_foreign_ones_are_backed_up() {
     assert_eq!(host.sh("cat /var/lib/provision-users/backups/managed-settings.json.*"), "{\"by\": \"hand\"}");
     let installed = host.read("/etc/claude-code/managed-settings.json");
 
-    for (settings, said) in [("{\"a\": 1,}", "not JSON"), ("{\"env\": {\"ANTHROPIC_API_KEY\": \"MARKER\"}}", "env.ANTHROPIC_API_KEY")] {
+    for (settings, said) in
+        [("{\"a\": 1,}", "not JSON"), ("{\"env\": {\"ANTHROPIC_API_KEY\": \"MARKER\"}}", "env.ANTHROPIC_API_KEY")]
+    {
         host.write("/srv/managed-settings.json", settings);
         host.apply_exiting(1).says(said).hides("MARKER");
         assert_eq!(host.read("/etc/claude-code/managed-settings.json"), installed);
@@ -96,6 +106,9 @@ fn bash_and_zsh_both_get_the_shell_layer_and_the_launcher_starts_in_code() {
     host.sh_as("dev1", "mkdir -p .local/bin; printf '#!/bin/sh\\npwd' >.local/bin/claude; chmod +x .local/bin/claude");
 
     for shell in ["bash", "zsh"] {
-        assert_eq!(host.sh(&format!("runuser -l dev1 -s /bin/{shell} -c 'claude; start-claude'")), "/home/dev1\n/home/dev1/code");
+        assert_eq!(
+            host.sh(&format!("runuser -l dev1 -s /bin/{shell} -c 'claude; start-claude'")),
+            "/home/dev1\n/home/dev1/code"
+        );
     }
 }

@@ -4,10 +4,15 @@
 mod testbed;
 
 mod accounts;
+mod authentik;
 mod claude;
 mod clones;
+mod doctor;
 mod homes;
+mod kubernetes;
+mod outages;
 mod rehearse;
 mod rosters;
 mod routes;
 mod units;
+mod vault;

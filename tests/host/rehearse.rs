@@ -26,7 +26,9 @@ fn a_command_runs_inside_the_view_and_its_exit_code_is_passed_on() {
     let host = host_with_a_private_checkout();
     let look = "runuser -l dev1 -c 'cat .claude/rules/base/* >/dev/null && git -C code log --oneline'; exit 7";
 
-    host.pu(&format!("rehearse --roster /home/me/checkout/roster.yaml -- sh -c \"{look}\"")).exits(7).says("Add an example secret");
+    host.pu(&format!("rehearse --roster /home/me/checkout/roster.yaml -- sh -c \"{look}\""))
+        .exits(7)
+        .says("Add an example secret");
     host.run("id dev1").exits(1);
 }
 

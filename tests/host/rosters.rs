@@ -7,7 +7,9 @@ fn a_missing_empty_or_unparsable_roster_changes_nothing() {
     host.converge(&format!("{OPS}{DEV1}"));
     let before = host.snapshot("/etc/passwd /etc/ttyd-* /etc/t3-serve /home");
 
-    for (damage, said) in [(": >$roster", "empty"), ("echo 'users: {' >$roster", "not YAML"), ("rm $roster", "there is no roster")] {
+    for (damage, said) in
+        [(": >$roster", "empty"), ("echo 'users: {' >$roster", "not YAML"), ("rm $roster", "there is no roster")]
+    {
         host.sh(&format!("roster=/etc/provision-users/roster.yaml; {damage}"));
         host.pu("apply").exits(1).says(said);
     }

@@ -20,12 +20,17 @@ fn the_timer_onboards_a_user_heals_drift_and_leaves_structured_records() {
 
     let server = host.server(3773);
     assert_eq!(server["uid"].to_string(), host.sh("id -u dev1"));
-    assert_eq!(server["argv"], serde_json::json!(["serve", "--host", "127.0.0.1", "--port", "3773", "--base-dir", "/home/dev1/.t3"]));
+    assert_eq!(
+        server["argv"],
+        serde_json::json!(["serve", "--host", "127.0.0.1", "--port", "3773", "--base-dir", "/home/dev1/.t3"])
+    );
     host.until("journalctl -o cat EVENT=summary | grep -q .");
 
     let healed = "/home/dev1/.claude /etc/ttyd-user-map /etc/systemd/system/multi-user.target.wants";
     let before = host.contents(healed);
-    host.sh(&format!("rm /home/dev1/.claude/rules/base /etc/ttyd-user-map; systemctl disable -q t3-serve@dev1; {TICK}"));
+    host.sh(&format!(
+        "rm /home/dev1/.claude/rules/base /etc/ttyd-user-map; systemctl disable -q t3-serve@dev1; {TICK}"
+    ));
     assert_eq!(host.contents(healed), before);
     assert_eq!(host.server(3773)["pid"], server["pid"]);
     host.until("journalctl -o cat EVENT=change USER=dev1 SUBJECT=clone | grep -q 'clone /srv/infra.git'");
@@ -54,7 +59,10 @@ fn a_hand_made_account_keeps_everything_byte_for_byte_with_the_same_process_and_
     host.write("/etc/systemd/system/t3-serve@.service", "[Service]\nUser=%i\nEnvironmentFile=/etc/t3-serve/%i.env\nExecStart=t3 serve --port $T3_PORT\n[Install]\nWantedBy=multi-user.target\n");
     host.write("/etc/t3-serve/dev1.env", "T3_PORT=3901\nEXTRA=1\n");
     host.sh("groupadd docker; useradd -m -G docker -s /bin/zsh dev1; systemctl daemon-reload; systemctl enable -q --now t3-serve@dev1");
-    host.sh_as("dev1", "mkdir -p .claude/skills/own .kube; echo {} >.claude.json; echo mine >.kube/config; ln -s /srv code");
+    host.sh_as(
+        "dev1",
+        "mkdir -p .claude/skills/own .kube; echo {} >.claude.json; echo mine >.kube/config; ln -s /srv code",
+    );
     let theirs = "/home/dev1 /etc/t3-serve/dev1.env /etc/systemd/system/t3-serve@.service";
     let identity = "getent passwd dev1; getent shadow dev1; id dev1";
     let before = (host.server(3901)["pid"].clone(), host.snapshot(theirs), host.sh(identity));
@@ -69,13 +77,18 @@ fn a_hand_made_account_keeps_everything_byte_for_byte_with_the_same_process_and_
 fn parking_stops_every_unit_cleanly_and_unparking_brings_them_back() {
     let host = Host::booted();
     host.install("t3");
-    host.sh("ln -s t3 /usr/local/bin/playwright-mcp; cp /checkout/systemd/playwright-mcp@.service /etc/provision-users");
+    host.sh(
+        "ln -s t3 /usr/local/bin/playwright-mcp; cp /checkout/systemd/playwright-mcp@.service /etc/provision-users",
+    );
     let services = "services: {playwright-mcp: {ports: 8931-8999, template: playwright-mcp@.service}}\n";
     host.converge(&format!("{}{services}", user("dev1", "")));
     assert_eq!(host.server(3773)["uid"], host.server(8931)["uid"]);
 
     host.converge(&format!("{}{services}", user("dev1", ", parked: true")));
-    assert_eq!(host.sh("systemctl show --value -p ActiveState t3-serve@dev1 playwright-mcp@dev1 | xargs"), "inactive inactive");
+    assert_eq!(
+        host.sh("systemctl show --value -p ActiveState t3-serve@dev1 playwright-mcp@dev1 | xargs"),
+        "inactive inactive"
+    );
     host.sh("! pgrep -u dev1; grep -q dev1 /etc/ttyd-user-map");
     host.converge(&format!("{}{services}", user("dev1", "")));
     host.server(8931);
@@ -92,8 +105,14 @@ fn the_server_reads_no_file_in_a_home_as_root_and_outlives_an_oom_kill() {
 
     host.converge(&user("dev1", ""));
     assert!(!host.server(3773).to_string().contains("MARKER"));
-    assert_eq!(host.sh("systemctl show -p OOMPolicy -p MemoryHigh t3-serve@dev1 | sort | xargs"), "MemoryHigh=infinity OOMPolicy=continue");
-    host.write("/etc/provision-users/x@.service", "[Service]\nUser=%i\nEnvironmentFile=-/home/%i/.env\nExecStart=/bin/true\n");
+    assert_eq!(
+        host.sh("systemctl show -p OOMPolicy -p MemoryHigh t3-serve@dev1 | sort | xargs"),
+        "MemoryHigh=infinity OOMPolicy=continue"
+    );
+    host.write(
+        "/etc/provision-users/x@.service",
+        "[Service]\nUser=%i\nEnvironmentFile=-/home/%i/.env\nExecStart=/bin/true\n",
+    );
     host.roster(&format!("{}services: {{x: {{template: x@.service}}}}\n", user("dev1", "")));
     host.apply_exiting(1).says("systemd reads an EnvironmentFile as root");
 }
@@ -104,7 +123,10 @@ fn starts_are_queued_so_that_a_run_inside_the_boot_does_not_deadlock() {
     let host = Host::booted();
     host.install("t3");
     host.roster(DEV1);
-    host.write("/etc/systemd/system/early.service", "[Unit]\nBefore=t3-serve@dev1.service\n[Service]\nType=oneshot\nExecStart=provision-users\n");
+    host.write(
+        "/etc/systemd/system/early.service",
+        "[Unit]\nBefore=t3-serve@dev1.service\n[Service]\nType=oneshot\nExecStart=provision-users\n",
+    );
 
     host.sh("systemctl daemon-reload; timeout 100 systemctl start early");
     host.server(3773);

@@ -89,13 +89,16 @@ impl Host {
             (part("kubectl/kubectl"), "/opt/tools/kubectl"),
             (part("promtool/promtool"), "/opt/tools/promtool"),
         ];
-        let mut arguments: Vec<String> = binds.iter().map(|(from, to)| format!("--bind-ro={}:{to}", from.display())).collect();
+        let mut arguments: Vec<String> =
+            binds.iter().map(|(from, to)| format!("--bind-ro={}:{to}", from.display())).collect();
         arguments.push("--volatile=overlay".into());
         arguments.extend(mode.iter().map(ToString::to_string));
         let host = Self::launch(&part("image"), &arguments);
-        host.sh("cp -r /checkout/example/base /checkout/example/infra.git /checkout/manifests/managed-settings.json /srv
+        host.sh(
+            "cp -r /checkout/example/base /checkout/example/infra.git /checkout/manifests/managed-settings.json /srv
                  chmod -R u=rwX,go=rX /srv
-                 mkdir -p /etc/provision-users");
+                 mkdir -p /etc/provision-users",
+        );
         host
     }
 
@@ -127,7 +130,10 @@ impl Host {
 
     /// Runs a script as root. It first makes sure that it is in this throwaway host, and not on the machine itself.
     pub fn feed(&self, script: &str, input: &[u8]) -> Run {
-        let guard = format!("[ \"$(cat /run/host/container-manager)\" = systemd-nspawn ] && [ -d /checkout ] || {{ echo 'not in {}' >&2; exit 99; }}", self.name);
+        let guard = format!(
+            "[ \"$(cat /run/host/container-manager)\" = systemd-nspawn ] && [ -d /checkout ] || {{ echo 'not in {}' >&2; exit 99; }}",
+            self.name
+        );
         let mut command = Command::new("nsenter");
         command.args(["--all", "--target", &self.init.to_string(), "env", "-i", PATH, "HOME=/root", "LANG=C.UTF-8"]);
         command.args(["bash", "-ec", &format!("{guard}\numask 022; cd /\n{script}")]);
@@ -138,7 +144,11 @@ impl Host {
             child.wait_with_output().unwrap()
         });
         let text = |bytes: &[u8]| String::from_utf8_lossy(bytes).into_owned();
-        let run = Run { code: output.status.code().unwrap_or(-1), stdout: text(&output.stdout), stderr: text(&output.stderr) };
+        let run = Run {
+            code: output.status.code().unwrap_or(-1),
+            stdout: text(&output.stdout),
+            stderr: text(&output.stderr),
+        };
         run.hides("panicked at");
         run
     }

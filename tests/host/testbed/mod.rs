@@ -1,7 +1,12 @@
 //! Throwaway hosts, and the servers around them. Each test has a network of its own, with nothing but loopback.
 
+pub mod authentik;
+pub mod cluster;
+mod daemon;
 mod host;
+mod issuer;
 pub mod tls;
+pub mod vault;
 pub mod web;
 
 use std::cell::Cell;
@@ -19,7 +24,20 @@ pub const DEV1: &str = "  dev1: {authentik_user: dev.one, k8s_user: dev1, tier: 
 pub const DEV2: &str = "  dev2: {authentik_user: second98, k8s_user: d2, tier: namespace-owner, namespaces: [books]}\n";
 pub const INHERIT: &str = "inherit: {base: /srv/base, managed_settings: /srv/managed-settings.json}\n";
 pub const REPO: &str = "repo: {url: /srv/infra.git, branch: master}\n";
-pub const KUBECONFIG: &str = "kubernetes: {server: 'https://127.0.0.1:6443', oidc: {issuer: 'https://127.0.0.1:9443/', client_id: k8s}}\n";
+pub const KUBECONFIG: &str =
+    "kubernetes: {server: 'https://127.0.0.1:6443', oidc: {issuer: 'https://127.0.0.1:9443/', client_id: k8s}}\n";
+
+/// The three tiers, each with the address `ACCOUNT@example.com`.
+pub fn team() -> String {
+    let with_email = |line: &str| {
+        format!(
+            "{}, email: {}@example.com}}\n",
+            line.trim_end().trim_end_matches('}'),
+            line.split(':').next().unwrap().trim()
+        )
+    };
+    [OPS, DEV1, DEV2].map(with_email).concat()
+}
 
 /// A power-user's roster line. `more` holds further keys, each after a comma.
 pub fn user(name: &str, more: &str) -> String {

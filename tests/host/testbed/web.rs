@@ -56,7 +56,11 @@ impl Web {
                 let request = Request {
                     method: incoming.method().to_string(),
                     target: incoming.url().to_owned(),
-                    headers: incoming.headers().iter().map(|header| (header.field.to_string(), header.value.to_string())).collect(),
+                    headers: incoming
+                        .headers()
+                        .iter()
+                        .map(|header| (header.field.to_string(), header.value.to_string()))
+                        .collect(),
                     body: String::from_utf8_lossy(&body).into_owned(),
                 };
                 let (status, body) = answer(&request);

@@ -1,0 +1,51 @@
+//! Checks of the machine as a whole.
+
+use std::os::unix::fs::MetadataExt;
+use std::path::{Path, PathBuf};
+
+use crate::engine::Ground;
+use crate::model::{Problem, Subject, listed};
+use crate::report::checks::Checks;
+use crate::secrets::scan;
+use crate::sys::{files, process};
+
+const MACHINE_LAYER: [&str; 6] =
+    ["/etc/claude-code", "/etc/codex", "/etc/gemini-cli", "/etc/skel", "/etc/profile.d", "/etc/environment"];
+
+pub fn check(ground: &Ground, checks: &mut Checks) {
+    let roster = &ground.roster;
+    let ports = roster.all_services().into_keys().map(|service| Path::new("/etc").join(&*service));
+    let roots = MACHINE_LAYER.iter().map(PathBuf::from).chain(ports).chain(roster.base().map(Path::to_owned));
+    let leaks: Vec<String> = roots.flat_map(|root| leaks_in(&root)).collect();
+    let leak = (!leaks.is_empty()).then(|| {
+        Problem::new(
+            format!("every user can read what looks like a secret in {}", listed(leaks)),
+            "take it out and rotate it; deliver it with `provision-users creds`",
+        )
+    });
+    checks.record(None, Subject::Settings, "no-public-secret", leak);
+
+    if let Some(section) = &roster.kubernetes {
+        let needed = std::iter::once("kubectl").chain(section.oidc_login().map(|_| "kubectl-oidc_login"));
+        let missing = listed(needed.filter(|program| !process::is_installed(program)));
+        let problem = (!missing.is_empty())
+            .then(|| Problem::new(format!("not installed: {missing}"), "run `provision-users setup`"));
+        checks.record(None, Subject::Kubeconfig, "kubelogin", problem);
+    }
+}
+
+/// The places of secrets in the files under `root` that everyone can read. Never the values.
+fn leaks_in(root: &Path) -> Vec<String> {
+    let is_public = |entry: &walkdir::DirEntry| {
+        entry.metadata().is_ok_and(|found| found.mode() & 0o004 != 0 || found.is_dir() && found.mode() & 0o001 != 0)
+    };
+    let public = walkdir::WalkDir::new(root)
+        .sort_by_file_name()
+        .into_iter()
+        .filter_entry(|entry| entry.file_name() != ".git" && is_public(entry));
+    let leak = |entry: walkdir::DirEntry| {
+        let place = scan::locate(&files::read(entry.path(), 1 << 20).ok()??.text())?;
+        Some(format!("{} {place}", entry.path().display()))
+    };
+    public.filter_map(Result::ok).filter(|entry| entry.file_type().is_file()).filter_map(leak).collect()
+}

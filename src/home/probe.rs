@@ -1,0 +1,62 @@
+//! Questions about what a user can do, answered by trying as that user.
+
+use std::path::{Path, PathBuf};
+
+use nix::unistd::{AccessFlags, access};
+use serde::{Deserialize, Serialize};
+
+use super::worker::{self, Task};
+use crate::model::{Account, Problem};
+use crate::sys::{files, process};
+
+/// Each finds the first path of which it holds, or nothing.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub enum Probe {
+    /// Something in this tree cannot be read.
+    UnreadableIn(PathBuf),
+    /// Something in this tree, or a folder above it, can be written.
+    WritableIn(PathBuf),
+    /// One of these files can be read, or one of these folders entered.
+    Reachable(Vec<PathBuf>),
+    Writable(Vec<PathBuf>),
+}
+
+pub fn run(account: &Account, probes: &[Probe]) -> Result<Vec<Option<PathBuf>>, Problem> {
+    worker::call(Task::Probe, account, &probes, process::DEADLINE, |_| {})
+}
+
+fn can(path: &Path, flags: AccessFlags) -> bool {
+    access(path, flags).is_ok()
+}
+
+impl Probe {
+    pub fn try_out(&self) -> Option<PathBuf> {
+        let tree = |root: &Path| {
+            files::tree(root)
+                .filter(|entry| !entry.path_is_symlink())
+                .map(walkdir::DirEntry::into_path)
+                .collect::<Vec<_>>()
+        };
+        match self {
+            Self::UnreadableIn(root) => {
+                let content =
+                    tree(root).into_iter().filter(|path| !path.components().any(|part| part.as_os_str() == ".git"));
+                let needed =
+                    |path: &Path| if path.is_dir() { AccessFlags::R_OK | AccessFlags::X_OK } else { AccessFlags::R_OK };
+                std::iter::once(root.clone()).chain(content).find(|path| !can(path, needed(path)))
+            }
+            Self::WritableIn(root) => {
+                let is_sticky = |path: &Path| {
+                    path.metadata().is_ok_and(|found| std::os::unix::fs::MetadataExt::mode(&found) & 0o1000 != 0)
+                };
+                let above = root.ancestors().skip(1).filter(|path| !is_sticky(path)).map(Path::to_owned);
+                std::iter::once(root.clone()).chain(tree(root)).chain(above).find(|path| can(path, AccessFlags::W_OK))
+            }
+            Self::Reachable(paths) => paths
+                .iter()
+                .find(|path| can(path, AccessFlags::R_OK) || path.is_dir() && can(path, AccessFlags::X_OK))
+                .cloned(),
+            Self::Writable(paths) => paths.iter().find(|path| can(path, AccessFlags::W_OK)).cloned(),
+        }
+    }
+}

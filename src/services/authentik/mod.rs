@@ -1,0 +1,122 @@
+//! Authentik's API.
+
+pub mod group;
+
+use serde::Deserialize;
+use serde::de::DeserializeOwned;
+use serde_json::{Value, json};
+
+use super::transport::{Line, PAGE_LIMIT, Reply, Terms, Web, excerpt, read_token};
+use crate::model::{Problem, Secret};
+use crate::roster;
+
+pub struct Authentik {
+    web: Web,
+    token: Secret,
+    group: String,
+}
+
+#[derive(Clone, Debug, Deserialize)]
+pub struct Account {
+    pub pk: u64,
+    pub username: String,
+    #[serde(default)]
+    pub email: Option<String>,
+}
+
+#[derive(Debug, Deserialize)]
+pub struct Group {
+    pub pk: String,
+    name: String,
+    #[serde(rename = "users_obj")]
+    pub members: Vec<Account>,
+}
+
+fn escaped(text: &str) -> String {
+    url::form_urlencoded::byte_serialize(text.as_bytes()).collect()
+}
+
+impl Authentik {
+    pub fn connect(section: &roster::Authentik, terms: Terms<'_>) -> Result<Self, Problem> {
+        let web = Web::new("Authentik", &section.url.to_string(), section.ca_file.as_deref(), terms)?;
+        Ok(Self { web, token: read_token(&section.token_file, terms.trust)?, group: section.group.to_string() })
+    }
+
+    pub fn line(&self) -> &Line {
+        &self.web.line
+    }
+
+    fn send(&self, method: &str, target: &str, body: Option<&Value>) -> Result<Reply, Problem> {
+        let body = body.map(Value::to_string);
+        let reply = self.web.send(
+            method,
+            &format!("/api/v3/{target}"),
+            Some(&self.token),
+            body.as_deref().map(str::as_bytes),
+        )?;
+        let remedy = match reply.status {
+            200..300 => return Ok(reply),
+            401 | 403 => "the token has expired, or lacks a permission of manifests/authentik-blueprint.yaml: renew it",
+            404 => "check `authentik.url`, and that the token may view this user",
+            _ => "see Authentik's log, then run again",
+        };
+        Err(Problem::new(
+            format!("Authentik answered {} for {target}: {}", reply.status, excerpt(reply.json().get("detail"))),
+            remedy,
+        ))
+    }
+
+    /// Every page, or a failure: half a list would pass for a whole one.
+    fn list<T: DeserializeOwned>(&self, path: &str, filter: &[(&str, &str)]) -> Result<Vec<T>, Problem> {
+        #[derive(Deserialize)]
+        struct Page<T> {
+            pagination: Pagination,
+            results: Vec<T>,
+        }
+        #[derive(Deserialize)]
+        struct Pagination {
+            next: f64,
+        }
+        let filter: String =
+            filter.iter().flat_map(|(key, value)| ["&".into(), escaped(key), "=".into(), escaped(value)]).collect();
+        let mut results = Vec::new();
+        for number in 1..=PAGE_LIMIT {
+            let reply = self.send("GET", &format!("{path}/?page={number}&page_size=100{filter}"), None)?;
+            let page: Page<T> = serde_json::from_slice(&reply.body).map_err(|_| self.line().garbled())?;
+            results.extend(page.results);
+            if page.pagination.next < 1.0 {
+                return Ok(results);
+            }
+        }
+        Err(self.line().garbled())
+    }
+
+    pub fn group(&self) -> Result<Option<Group>, Problem> {
+        let mut groups: Vec<Group> = self.list("core/groups", &[("name", &self.group), ("include_users", "true")])?;
+        groups.retain(|group| group.name == self.group);
+        if groups.len() > 1 {
+            return Err(Problem::new(
+                format!("Authentik has {} groups named `{}`", groups.len(), self.group),
+                "rename all but the one that the edge gate uses",
+            ));
+        }
+        Ok(groups.pop())
+    }
+
+    fn make_group(&self) -> Result<String, Problem> {
+        let made = self.send("POST", "core/groups/", Some(&json!({"name": self.group})))?.json();
+        made.get("pk").and_then(Value::as_str).map(str::to_owned).ok_or_else(|| self.line().garbled())
+    }
+
+    /// The accounts whose name or address holds `search` in any case; all of them, without it.
+    pub fn accounts(&self, search: Option<&str>) -> Result<Vec<Account>, Problem> {
+        let filter: Vec<_> =
+            search.map(|text| ("search", text)).into_iter().chain([("include_groups", "false")]).collect();
+        self.list("core/users", &filter)
+    }
+
+    pub fn set_member(&self, group: &str, account: u64, member: bool) -> Result<(), Problem> {
+        let verb = if member { "add_user" } else { "remove_user" };
+        self.send("POST", &format!("core/groups/{}/{verb}/", escaped(group)), Some(&json!({"pk": account}))).map(drop)
+    }
+}

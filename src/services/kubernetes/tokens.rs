@@ -1,0 +1,80 @@
+//! ServiceAccount tokens, for a cluster without working OIDC. They expire, and deleting the account ends them all.
+
+use base64::Engine as _;
+use base64::engine::general_purpose::URL_SAFE_NO_PAD;
+use jiff::Timestamp;
+use serde_json::{Value, json};
+
+use super::Cluster;
+use super::bindings::Principal;
+use crate::model::{Digest, KubeUser, Problem, Secret};
+use crate::roster::ACCOUNTS_NAMESPACE;
+use crate::services::transport::text_at;
+
+const LIFETIME_SECONDS: u32 = 7 * 24 * 3600;
+
+pub(super) fn accounts_path() -> String {
+    format!("/api/v1/namespaces/{ACCOUNTS_NAMESPACE}/serviceaccounts")
+}
+
+/// `_` and `.` cannot stand everywhere in an account's name. The digest keeps `a_b` apart from `a-b`.
+pub fn account_name(user: &KubeUser) -> String {
+    let plain = user.replace(['_', '.'], "-");
+    if plain == **user { format!("user-{plain}") } else { format!("user.{plain}-{}", Digest::of(&**user).short()) }
+}
+
+#[derive(Debug, PartialEq, Eq)]
+pub enum Standing {
+    Fresh,
+    /// Past half its life, or issued to an account that has since been made anew.
+    Due,
+    Foreign,
+}
+
+pub fn standing(token: &[u8], account: &str, uid: Option<&String>, now: Timestamp) -> Standing {
+    let payload = token.split(|byte| *byte == b'.').nth(1).and_then(|payload| URL_SAFE_NO_PAD.decode(payload).ok());
+    let claims: Value = payload.and_then(|json| serde_json::from_slice(&json).ok()).unwrap_or_default();
+    let time = |claim| claims.get(claim).and_then(Value::as_i64).unwrap_or_default();
+    if text_at(&claims, "/sub") != Principal::ServiceAccount(account.to_owned()).to_string() {
+        Standing::Foreign
+    } else if uid.is_some_and(|uid| uid == text_at(&claims, "/kubernetes.io/serviceaccount/uid"))
+        && now.as_second() < time("iat").midpoint(time("exp"))
+    {
+        Standing::Fresh
+    } else {
+        Standing::Due
+    }
+}
+
+pub fn mint(cluster: &Cluster, account: &str) -> Result<Secret, Problem> {
+    let reply = cluster.post(
+        &format!("{}/{account}/token", accounts_path()),
+        &json!({"spec": {"expirationSeconds": LIFETIME_SECONDS}}),
+    )?;
+    Some(text_at(&reply, "/status/token"))
+        .filter(|token| !token.is_empty())
+        .map(Secret::new)
+        .ok_or_else(|| cluster.line.garbled())
+}
+
+pub fn delete_account(cluster: &Cluster, account: &str) -> Result<(), Problem> {
+    cluster.delete(&format!("{}/{account}", accounts_path()))
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_token_is_renewed_at_half_its_life_or_when_its_account_is_new() {
+        let sub = "system:serviceaccount:workstation-users:user-a";
+        let claims = json!({"sub": sub, "iat": 100, "exp": 200, "kubernetes.io": {"serviceaccount": {"uid": "1"}}});
+        let token = format!("head.{}.signature", URL_SAFE_NO_PAD.encode(claims.to_string()));
+        let at = |account, uid: &str, second| {
+            standing(token.as_bytes(), account, Some(&uid.to_owned()), Timestamp::from_second(second).unwrap())
+        };
+
+        assert_eq!([at("user-a", "1", 149), at("user-a", "1", 150)], [Standing::Fresh, Standing::Due]);
+        assert_eq!([at("user-a", "2", 100), at("user-b", "1", 100)], [Standing::Due, Standing::Foreign]);
+    }
+}

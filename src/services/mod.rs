@@ -1,0 +1,66 @@
+//! The subjects that are reached over HTTP, and that all hosts share.
+
+pub mod authentik;
+pub mod kubernetes;
+pub mod transport;
+pub mod vault;
+
+use std::sync::OnceLock;
+
+use self::authentik::Authentik;
+use self::kubernetes::Cluster;
+use self::transport::Terms;
+use self::vault::Vault;
+use crate::model::Problem;
+use crate::roster::{Rbac, Roster};
+
+/// `None` where the roster has the service off.
+pub type Reached<'a, T> = Option<Result<&'a T, Problem>>;
+
+/// The clients of one run. Each connects when it is first asked for.
+pub struct Clients<'a> {
+    roster: Option<&'a Roster>,
+    terms: Terms<'a>,
+    vault: OnceLock<Result<Vault, Problem>>,
+    cluster: OnceLock<Result<Cluster, Problem>>,
+    authentik: OnceLock<Result<Authentik, Problem>>,
+}
+
+impl<'a> Clients<'a> {
+    /// Without a roster every service is off.
+    pub fn new(roster: Option<&'a Roster>, terms: Terms<'a>) -> Self {
+        Self { roster, terms, vault: OnceLock::new(), cluster: OnceLock::new(), authentik: OnceLock::new() }
+    }
+
+    pub fn vault(&self) -> Reached<'_, Vault> {
+        let section = self.roster?.vault.as_ref()?;
+        Some(self.vault.get_or_init(|| Vault::connect(section, self.terms)).as_ref().map_err(Clone::clone))
+    }
+
+    pub fn cluster(&self) -> Reached<'_, Cluster> {
+        let path =
+            self.roster?.kubernetes.as_ref().filter(|section| section.rbac != Rbac::None)?.kubeconfig.as_ref()?;
+        Some(self.cluster.get_or_init(|| Cluster::connect(path, self.terms)).as_ref().map_err(Clone::clone))
+    }
+
+    pub fn authentik(&self) -> Reached<'_, Authentik> {
+        let section = self.roster?.authentik.as_ref()?;
+        Some(self.authentik.get_or_init(|| Authentik::connect(section, self.terms)).as_ref().map_err(Clone::clone))
+    }
+
+    /// See [`transport::Line::begin_writing`].
+    pub fn begin_writing(&self) {
+        let vault = self.vault.get().into_iter().flatten().map(Vault::line);
+        let cluster = self.cluster.get().into_iter().flatten().map(Cluster::line);
+        vault
+            .chain(cluster)
+            .chain(self.authentik.get().into_iter().flatten().map(Authentik::line))
+            .for_each(transport::Line::begin_writing);
+    }
+}
+
+/// The client for a step that was planned through it.
+pub fn required<T>(client: Reached<'_, T>) -> Result<&T, Problem> {
+    client
+        .unwrap_or_else(|| Err(Problem::new("the roster has this service off", "put its section back, then run again")))
+}

@@ -1,0 +1,138 @@
+//! The `k8s_users` field. A missing entry is added; an existing one is asserted, and never changed by the routine run.
+
+use std::collections::{BTreeMap, BTreeSet};
+
+use serde_json::{Value, json};
+
+use super::Vault;
+use super::kv::{Fields, Place};
+use crate::model::{Change, Checked, Email, KubeUser, Plan, Problem, Subject, listed, quoted};
+use crate::roster::{KvField, Person, User};
+use crate::services::transport::{text_at, texts_at};
+
+#[derive(Debug)]
+pub struct Entries(pub Fields);
+
+#[derive(Debug)]
+pub struct Add {
+    key: KubeUser,
+    entry: Value,
+}
+
+pub fn observe(vault: &Vault, field: &KvField) -> Result<Entries, Problem> {
+    decode(&vault.read(&Place::of(field))?.0, field)
+}
+
+fn decode(fields: &Fields, field: &KvField) -> Result<Entries, Problem> {
+    let entries = match fields.get(&*field.field) {
+        None => Some(Fields::new()),
+        Some(Value::String(text)) => serde_json::from_str(text).ok(),
+        Some(other) => other.as_object().cloned(),
+    };
+    let cause = || format!("the field {} of Vault's {} is not a JSON map", field.field, Place::of(field));
+    entries
+        .map(Entries)
+        .ok_or_else(|| Problem::new(cause(), "repair it, or go back a version with `vault kv rollback`"))
+}
+
+/// Edits the entries. The secret's other fields, and whether this one is a string or a map, stay as they are.
+pub fn edit(vault: &Vault, field: &KvField, mut edit: impl FnMut(&mut Fields)) -> Result<(), Problem> {
+    let update = vault.update(&Place::of(field), |fields| {
+        let Entries(before) = decode(fields, field)?;
+        let mut entries = before.clone();
+        edit(&mut entries);
+        if entries != before {
+            let (entries, as_map) = (Value::from(entries), fields.get(&*field.field).is_some_and(Value::is_object));
+            fields.insert(field.field.to_string(), if as_map { entries } else { entries.to_string().into() });
+        }
+        Ok(())
+    });
+    update.map(drop)
+}
+
+/// The tier and the namespaces of an entry.
+fn standing(entry: &Value) -> (&str, BTreeSet<String>) {
+    (text_at(entry, "/role"), texts_at(entry, "/namespaces").into_iter().collect())
+}
+
+fn describe(entry: &Value) -> String {
+    let (role, namespaces) = standing(entry);
+    if namespaces.is_empty() { quoted(role) } else { format!("{} of {}", quoted(role), listed(namespaces)) }
+}
+
+/// An entry with the user's tier and namespaces, and every other key of `old`.
+pub fn aligned(old: Option<&Value>, user: &User, email: Option<&Email>) -> Value {
+    let mut entry = old.and_then(Value::as_object).cloned().unwrap_or_default();
+    entry.insert("role".into(), json!(user.tier));
+    entry.extend(email.map(|email| ("email".into(), json!(email))));
+    let wanted: BTreeSet<String> = user.namespaces.iter().map(ToString::to_string).collect();
+    if old.is_none_or(|old| standing(old).1 != wanted) {
+        entry.insert("namespaces".into(), json!(wanted));
+    }
+    entry.into()
+}
+
+pub fn email_in(entry: &Value) -> Option<Email> {
+    Email::parse(text_at(entry, "/email")).ok()
+}
+
+fn mismatch(found: &Value, wanted: &Value, key: &KubeUser) -> Option<Problem> {
+    (standing(found) != standing(wanted)).then(|| {
+        Problem::new(
+            format!(
+                "the roster says {}, and k8s_users says {} for `{key}`: nothing new is granted",
+                describe(wanted),
+                describe(found)
+            ),
+            "correct whichever is wrong; if the roster is right, `provision-users cutover` brings everything to it",
+        )
+    })
+}
+
+impl Entries {
+    pub fn get(&self, key: &KubeUser) -> Option<&Value> {
+        self.0.get(&**key)
+    }
+
+    /// How a user's entry contradicts the roster, if it does.
+    pub fn mismatch(&self, user: &User) -> Option<Problem> {
+        mismatch(self.get(&user.k8s_user)?, &aligned(None, user, None), &user.k8s_user)
+    }
+}
+
+/// `saved` holds the entries that offboardings took out, which come back with all their keys.
+pub fn plan(people: &[Person<'_>], entries: &Entries, saved: &BTreeMap<KubeUser, Value>) -> Plan<Add> {
+    let mut plan = Plan::default();
+    for Person { name, user, email } in people {
+        let key = &user.k8s_user;
+        match (entries.get(key), email) {
+            (None, Some(email)) => {
+                let entry = aligned(saved.get(key), user, Some(email));
+                plan.step(
+                    Change::add(name, Subject::Vault, format!("add `{key}` to k8s_users as {}", describe(&entry))),
+                    Add { key: key.clone(), entry },
+                );
+            }
+            (Some(entry), Some(email)) => {
+                if let Some(other) = email_in(entry).filter(|other| other != email) {
+                    let cause = format!("the roster says {email}, and k8s_users says {other}; the roster's is used");
+                    plan.warn(*name, Subject::Vault, Problem::new(cause, "correct whichever is wrong"));
+                }
+            }
+            (_, None) => {}
+        }
+    }
+    plan
+}
+
+/// Adds all the entries in one write. One that another writer has added since the plan is asserted instead.
+pub fn apply(vault: &Vault, field: &KvField, additions: &[&Add]) -> Vec<Result<(), Problem>> {
+    let mut results = Vec::new();
+    let written = edit(vault, field, |entries| {
+        let add = |Add { key, entry }: &Add| {
+            mismatch(entries.entry(&**key).or_insert_with(|| entry.clone()), entry, key).map_or(Ok(()), Err)
+        };
+        results = additions.iter().copied().map(add).collect();
+    });
+    written.map_or_else(|problem| vec![Err(problem); additions.len()], |()| results)
+}

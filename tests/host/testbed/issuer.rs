@@ -1,0 +1,63 @@
+//! An OIDC issuer on loopback, which signs a token for any address.
+
+use base64::Engine as _;
+use base64::engine::general_purpose::URL_SAFE_NO_PAD as BASE64;
+use openssl::hash::MessageDigest;
+use openssl::pkey::{PKey, Private};
+use openssl::rsa::Rsa;
+use openssl::sign::Signer;
+use serde_json::json;
+
+use super::tls::Tls;
+use super::web::{self, Web};
+
+pub struct Issuer {
+    pub url: String,
+    pub tls: Tls,
+    key: PKey<Private>,
+    _web: Web,
+}
+
+fn sign(key: &PKey<Private>, issuer: &str, audience: &str, email: &str) -> String {
+    let now = jiff::Timestamp::now().as_second();
+    let claims = json!({"iss": issuer, "aud": audience, "sub": email, "email": email, "email_verified": true, "iat": now, "exp": now + 3600});
+    let signed = [json!({"alg": "RS256", "kid": "1"}), claims].map(|part| BASE64.encode(part.to_string())).join(".");
+    let signature = Signer::new(MessageDigest::sha256(), key).unwrap().sign_oneshot_to_vec(signed.as_bytes()).unwrap();
+    format!("{signed}.{}", BASE64.encode(signature))
+}
+
+impl Issuer {
+    pub fn start() -> Self {
+        let (tls, rsa) = (Tls::new(), Rsa::generate(2048).unwrap());
+        let (n, e) = (BASE64.encode(rsa.n().to_vec()), BASE64.encode(rsa.e().to_vec()));
+        let key = PKey::from_rsa(rsa).unwrap();
+        let signing = key.clone();
+        let web = Web::start(Some(&tls), move |request| {
+            let issuer = format!("https://{}/", request.header("Host"));
+            match request.path().split('/').collect::<Vec<_>>()[1..] {
+                [".well-known", "openid-configuration"] => {
+                    web::json(200, &json!({"issuer": issuer, "jwks_uri": format!("{issuer}keys")}))
+                }
+                ["keys"] => web::json(
+                    200,
+                    &json!({"keys": [{"kty": "RSA", "alg": "RS256", "use": "sig", "kid": "1", "n": n, "e": e}]}),
+                ),
+                ["token", audience, email] => (200, sign(&signing, &issuer, audience, email).into()),
+                _ => (404, Vec::new()),
+            }
+        });
+        Self { url: format!("{}/", web.url), tls, key, _web: web }
+    }
+
+    pub fn token(&self, audience: &str, email: &str) -> String {
+        sign(&self.key, &self.url, audience, email)
+    }
+
+    pub fn public_key(&self) -> String {
+        String::from_utf8(self.key.public_key_to_pem().unwrap()).unwrap()
+    }
+
+    pub fn private_key(&self) -> Vec<u8> {
+        self.key.private_key_to_pem_pkcs8().unwrap()
+    }
+}
