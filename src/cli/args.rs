@@ -5,6 +5,8 @@ use clap::{Args, Parser, Subcommand};
 
 use crate::commands::rehearse;
 use crate::home::worker;
+use crate::ledger::Stage;
+use crate::model::{Checked, UserName};
 
 /// Gives each person in a roster an AI-coding workstation on this host.
 ///
@@ -70,8 +72,72 @@ pub enum Command {
     Status,
     /// Test what each user can and cannot really do
     Doctor,
+    /// Remove someone in stages; without a user, list who is at which stage
+    Offboard(Offboard),
+    /// Bring back a destroyed account from its archive
+    Restore {
+        #[arg(value_parser = checked::<UserName>)]
+        user: UserName,
+        #[arg(long, value_name = "ARCHIVE")]
+        from: PathBuf,
+    },
+    /// Bring an existing account exactly to its tier, or undo that
+    Cutover(Cutover),
     /// Print the roster's JSON Schema, for editors
     Schema,
     #[command(name = worker::COMMAND, hide = true)]
     Worker,
+}
+
+#[derive(Debug, Args)]
+#[command(group = clap::ArgGroup::new("what").args(["stage", "hold", "release"]).multiple(true).requires("user"))]
+pub struct Offboard {
+    #[arg(value_parser = checked::<UserName>, requires = "what")]
+    pub user: Option<UserName>,
+    /// cut (1) closes every way in, revoke (2) takes the shared grants, destroy (3) archives and deletes
+    #[arg(long, value_parser = stage)]
+    pub stage: Option<Stage>,
+    /// The user's name again, which destroy needs
+    #[arg(long, value_name = "USER")]
+    pub confirm: Option<String>,
+    /// Cut a user who is still in the roster, until --release
+    #[arg(long)]
+    pub hold: bool,
+    /// End a hold, so that the roster decides again
+    #[arg(long, conflicts_with_all = ["stage", "hold"])]
+    pub release: bool,
+    /// With revoke, also end their Authentik sessions and refresh tokens, in every application
+    #[arg(long)]
+    pub end_sessions: bool,
+}
+
+#[derive(Debug, Args)]
+pub struct Cutover {
+    #[arg(value_parser = checked::<UserName>)]
+    pub user: UserName,
+    /// The user's name again
+    #[arg(long, value_name = "USER")]
+    pub confirm: Option<String>,
+    /// Put everything back as it was before the last cutover
+    #[arg(long)]
+    pub rollback: bool,
+    /// How long to wait for the user to be idle
+    #[arg(long, value_name = "SECONDS", default_value_t = 60)]
+    pub wait: u64,
+    /// Go ahead even if they are at work
+    #[arg(long)]
+    pub force: bool,
+}
+
+fn checked<T: Checked>(text: &str) -> Result<T, String> {
+    T::parse(text).map_err(|problem| problem.remedy)
+}
+
+fn stage(text: &str) -> Result<Stage, &'static str> {
+    match text {
+        "cut" | "1" => Ok(Stage::Cut),
+        "revoke" | "2" => Ok(Stage::Revoke),
+        "destroy" | "3" => Ok(Stage::Destroy),
+        _ => Err("use cut, revoke or destroy"),
+    }
 }

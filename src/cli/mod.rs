@@ -7,10 +7,13 @@ use std::process::ExitCode;
 use clap::Parser;
 use nix::sys::stat::{Mode, umask};
 
-use self::args::{Cli, Command, Converge};
-use crate::commands::{Exit, Invocation, Outcome, apply, doctor, rehearse, status, validate};
+use self::args::{Cli, Command, Converge, Cutover, Offboard};
+use crate::commands::{
+    Exit, Invocation, Outcome, apply, cutover, doctor, offboard, rehearse, restore, status, validate,
+};
 use crate::engine::Options;
 use crate::home::worker;
+use crate::ledger::Stage;
 use crate::report::{Report, log, text};
 use crate::roster;
 use crate::sys::raw;
@@ -45,7 +48,7 @@ pub fn run() -> ExitCode {
 
 fn execute(cli: &Cli) -> Exit {
     let journal = log::start(cli.verbose > 0);
-    let invocation = Invocation { roster: roster::locate(cli.roster.as_deref()), json: cli.json };
+    let invocation = Invocation { roster: roster::locate(cli.roster.as_deref()), json: cli.json, dry_run: cli.dry_run };
     dispatch(cli, &invocation).unwrap_or_else(|findings| {
         if journal {
             findings.iter().for_each(log::finding);
@@ -70,6 +73,20 @@ fn dispatch(cli: &Cli, invocation: &Invocation) -> Outcome {
         Command::Validate => validate::run(invocation),
         Command::Status => status::run(invocation),
         Command::Doctor => doctor::run(invocation),
+        Command::Offboard(Offboard { user: None, .. }) => offboard::list::run(invocation),
+        Command::Offboard(Offboard { user: Some(user), release: true, .. }) => offboard::release(invocation, user),
+        Command::Offboard(Offboard { user: Some(user), stage, confirm, hold, end_sessions, .. }) => {
+            let (stage, confirm) = (stage.unwrap_or(Stage::Cut), confirm.as_deref());
+            offboard::run(
+                invocation,
+                offboard::Request { user, stage, confirm, hold: *hold, end_sessions: *end_sessions },
+            )
+        }
+        Command::Restore { user, from } => restore::run(invocation, user, from),
+        Command::Cutover(Cutover { user, confirm, rollback, wait, force }) => {
+            let wait = (!force).then(|| std::time::Duration::from_secs(*wait));
+            cutover::run(invocation, cutover::Request { user, confirm: confirm.as_deref(), rollback: *rollback, wait })
+        }
         Command::Schema => Ok(validate::schema(invocation)),
         Command::Worker => Ok(worker::serve().map_or(Exit::Failed, |()| Exit::Done)),
     }

@@ -3,7 +3,7 @@
 use std::time::Instant;
 
 use super::{Exit, Invocation, Outcome, refusal, require_root};
-use crate::engine::{self, Ground, Options};
+use crate::engine::{self, Options};
 use crate::model::{Finding, Subject};
 use crate::report::status::LastRun;
 use crate::report::{Report, log};
@@ -17,7 +17,7 @@ pub fn apply(invocation: &Invocation, options: Options) -> Outcome {
 pub fn converge(invocation: &Invocation, options: Options) -> Result<Report, Vec<Finding>> {
     let lock = Lock::acquire().map_err(refusal(Subject::Ledger))?;
     let start = Instant::now();
-    let ground = Ground::load(&invocation.roster).inspect_err(|findings| {
+    let ground = invocation.ground().inspect_err(|findings| {
         // A timer that is refused every time must show in `status`. Where no run has ever been, nothing is written.
         if LastRun::load().is_some() {
             let _ = LastRun::after(&Report::planned(Vec::new(), findings.clone()), start.elapsed()).save();
@@ -34,7 +34,7 @@ pub fn converge(invocation: &Invocation, options: Options) -> Result<Report, Vec
 
 pub fn plan(invocation: &Invocation, options: Options, check: bool) -> Outcome {
     require_root()?;
-    let ground = Ground::load(&invocation.roster)?;
+    let ground = invocation.ground()?;
     let blueprint = engine::plan(&ground, &ground.clients(), options);
     let report = Report::planned(blueprint.changes(), blueprint.said.findings);
     Ok(match invocation.show(&report) {

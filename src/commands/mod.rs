@@ -1,8 +1,12 @@
 //! One module for each command.
 
 pub mod apply;
+pub mod cutover;
 pub mod doctor;
+pub mod offboard;
+mod procedure;
 pub mod rehearse;
+pub mod restore;
 pub mod status;
 pub mod validate;
 
@@ -11,10 +15,13 @@ use std::path::PathBuf;
 
 use serde::Serialize;
 
-use crate::model::{Finding, Problem, Subject};
+use crate::engine::Ground;
+use crate::model::{Finding, Problem, Subject, Tier, UserName};
+use crate::report::receipt::Receipt;
 use crate::report::{Report, text};
-use crate::sys::privilege;
+use crate::sys::lock::Lock;
 use crate::sys::text::shell_word;
+use crate::sys::{privilege, trust};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Exit {
@@ -54,6 +61,7 @@ pub fn refusal(subject: Subject) -> impl Fn(Problem) -> Vec<Finding> {
 pub struct Invocation {
     pub roster: PathBuf,
     pub json: bool,
+    pub dry_run: bool,
 }
 
 type Stdout = BufWriter<anstream::AutoStream<io::StdoutLock<'static>>>;
@@ -74,6 +82,40 @@ impl Invocation {
         }
     }
 
+    pub fn ground(&self) -> Result<Ground, Vec<Finding>> {
+        Ground::load(&self.roster)
+    }
+
+    /// What a changing command starts with. A dry run takes no lock.
+    fn begin(&self) -> Result<(Option<Lock>, Ground), Vec<Finding>> {
+        require_root()?;
+        let lock = (!self.dry_run).then(Lock::acquire).transpose().map_err(refusal(Subject::Ledger))?;
+        Ok((lock, self.ground()?))
+    }
+
+    /// Ends a gated command with its receipt.
+    fn conclude(&self, user: &UserName, action: &str, mut report: Report, remains: Vec<String>) -> Exit {
+        let receipt = Receipt::of(user, action, &report, remains);
+        let filed = (!self.dry_run).then(|| receipt.file()).transpose();
+        let path = filed.clone().unwrap_or_default();
+        report.keep(filed.map(drop));
+        let json = serde_json::json!({
+            "changes_are": report.tense, "changes": report.changes, "findings": report.findings, "remains": receipt.remains, "receipt": path,
+        });
+        self.print(&json, |out| {
+            text::by_user(out, &report.changes, &report.findings)?;
+            receipt.remains.iter().try_for_each(|what| writeln!(out, "Remains: {}.", text::printable(what)))?;
+            path.iter().try_for_each(|path| writeln!(out, "Receipt: {}", path.display()))?;
+            let unfinished = if receipt.finished || self.dry_run {
+                String::new()
+            } else {
+                format!(" The {action} is unfinished: run it again.")
+            };
+            text::summary(out, &(report.summary() + &unfinished), report.errors() == 0)
+        });
+        Exit::after(&report.findings)
+    }
+
     pub fn show(&self, report: &Report) -> Exit {
         self.print(report, |out| text::report(out, report));
         Exit::after(&report.findings)
@@ -92,4 +134,27 @@ pub fn require_root() -> Result<(), Vec<Finding>> {
         std::iter::once(program).chain(std::env::args_os().skip(1)).map(|word| shell_word(&word.to_string_lossy()));
     let remedy = format!("run: sudo {}", variables.chain(words).collect::<Vec<_>>().join(" "));
     Err(refusal(Subject::Account)(Problem::new("this command needs root", remedy)))
+}
+
+/// A dry run needs no confirmation.
+fn confirmed(name: &UserName, confirm: Option<&str>, dry_run: bool) -> Result<(), Problem> {
+    if confirm == Some(name) || dry_run && confirm.is_none() {
+        return Ok(());
+    }
+    Err(Problem::new(
+        format!("this takes things away from {name}, and is not confirmed"),
+        format!("look with --dry-run, then add --confirm {name}"),
+    ))
+}
+
+/// Refuses unless another admin of the roster can still use sudo here.
+fn spare_last_admin(ground: &Ground, name: &UserName) -> Result<(), Problem> {
+    let is_cut =
+        |other: &UserName| ground.ledger.accounts.get(other).is_some_and(|record| record.offboarding.is_some());
+    if ground.users().into_iter().any(|(other, user)| {
+        other != name && user.tier == Tier::Admin && !is_cut(other) && trust::is_sudoer(other, &ground.database)
+    }) {
+        return Ok(());
+    }
+    Err(Problem::new(format!("{name} is the last admin of this host"), "list another admin, and `apply`, first"))
 }

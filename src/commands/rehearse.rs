@@ -51,7 +51,7 @@ pub fn run(invocation: &Invocation, options: Options, command: &[OsString]) -> O
     let mut first = apply::converge(invocation, options)?;
     first.findings.extend(exposed);
     let second = apply::converge(invocation, options)?;
-    let ground = Ground::load(&invocation.roster)?;
+    let ground = invocation.ground()?;
     invocation.print(&json!({"first": first, "second": second}), |out| {
         writeln!(out, "{BOLD}== First pass, on a throwaway view of this host{BOLD:#}\n")?;
         text::report(out, &first)?;

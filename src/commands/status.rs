@@ -10,7 +10,7 @@ use crate::roster::User;
 
 pub fn run(invocation: &Invocation) -> Outcome {
     require_root()?;
-    let status = gather(&Ground::load(&invocation.roster)?);
+    let status = gather(&invocation.ground()?);
     invocation.print(&status, |out| status.write(out));
     Ok(Exit::after(&status.findings))
 }
@@ -38,13 +38,7 @@ fn gather(ground: &Ground) -> Status {
     Status {
         users: users.iter().map(row).collect(),
         drift: blueprint.changes(),
-        pending_offboardings: blueprint
-            .ledger
-            .accounts
-            .keys()
-            .filter(|name| !users.contains_key(name))
-            .cloned()
-            .collect(),
+        pending_offboardings: super::offboard::list::pending(ground),
         findings: blueprint.said.findings.clone(),
         off: ground.roster.parts_off(),
         last_run: LastRun::load(),

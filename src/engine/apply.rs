@@ -27,6 +27,28 @@ struct Run<'a> {
 
 /// Carries out a blueprint. A failed step spares every step that does not need it.
 pub fn apply(_lock: &Lock, ground: &Ground, clients: &Clients<'_>, blueprint: Blueprint<'_>) -> Report {
+    carry_out(ground, clients, blueprint, BTreeSet::new())
+}
+
+/// Carries out only the steps of one user, and those of the machine.
+pub fn apply_for(
+    user: &UserName,
+    _lock: &Lock,
+    ground: &Ground,
+    clients: &Clients<'_>,
+    mut blueprint: Blueprint<'_>,
+) -> Report {
+    blueprint.said.findings.retain(|finding| finding.user.as_ref().is_none_or(|whose| whose == user));
+    blueprint.members.retain(|member| member.name() == user);
+    carry_out(
+        ground,
+        clients,
+        blueprint,
+        ground.wanted().map(|(name, _)| name.clone()).filter(|name| name != user).collect(),
+    )
+}
+
+fn carry_out(ground: &Ground, clients: &Clients<'_>, blueprint: Blueprint<'_>, blocked: BTreeSet<UserName>) -> Report {
     let Blueprint {
         ledger,
         members,
@@ -43,7 +65,7 @@ pub fn apply(_lock: &Lock, ground: &Ground, clients: &Clients<'_>, blueprint: Bl
         people: _,
     } = blueprint;
     let accounts_by_name = members.iter().map(|member| (member.name(), &member.account)).collect();
-    let mut run = Run { ledger, report: Report::done(), accounts: accounts_by_name, blocked: BTreeSet::new() };
+    let mut run = Run { ledger, report: Report::done(), accounts: accounts_by_name, blocked };
     said.findings.into_iter().for_each(|finding| run.report.note(finding));
     let mut saved = None;
     if !run.save(&ground.ledger, &mut saved) {

@@ -7,7 +7,7 @@ mod shared;
 use std::collections::BTreeMap;
 use std::path::Path;
 
-pub use apply::apply;
+pub use apply::{apply, apply_for};
 pub use plan::{Blueprint, Options, plan};
 pub use shared::Remote;
 
@@ -53,9 +53,9 @@ impl Ground {
         Ok(Self { roster, database, ledger, host_name, rehearsal, distrust })
     }
 
-    /// Everyone that the roster wants, on any host.
+    /// Everyone that the roster wants, on any host. A hold outranks the roster.
     pub fn wanted(&self) -> impl Iterator<Item = (&UserName, &User)> {
-        self.roster.users.iter()
+        self.roster.users.iter().filter(|(name, _)| !self.ledger.is_held(name))
     }
 
     /// Those of them who belong on this host.
@@ -64,7 +64,7 @@ impl Ground {
     }
 
     pub fn terms(&self) -> Terms<'_> {
-        Terms { trust: self.trust(), patience: self.roster.service_timeout() }
+        Terms { trust: self.trust(), patience: self.roster.service_timeout(), read_only: self.rehearsal }
     }
 
     /// A roster that root would not obey must not choose where root's tokens are sent.

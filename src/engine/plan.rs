@@ -9,7 +9,7 @@ use crate::home::worker::Job;
 use crate::home::{self, Contents};
 use crate::host::owned::Write;
 use crate::host::{accounts, ports, routes, settings, shell, units};
-use crate::ledger::Ledger;
+use crate::ledger::{Identity, Ledger};
 use crate::model::{Change, Plan, Problem, ServiceName, Step, Subject, UserName};
 use crate::roster::{Member, Person, User};
 use crate::services::Clients;
@@ -88,9 +88,31 @@ impl<'a> Blueprint<'a> {
         let observation = accounts::observe(&granted, &ground.database, &self.ledger);
         let (plan, members) = accounts::plan(&ground.roster, &granted, &observation, &mut self.ledger);
         (self.accounts, self.members) = (self.said.absorb(plan), members);
-        for name in self.ledger.accounts.keys().filter(|name| !users.contains_key(name)) {
-            let cause = "is no longer in the roster, and still has an account here: offboarding is pending";
-            self.said.warn(name, Subject::Account, Problem::new(cause, "offboard them, or put their entry back"));
+        for Person { name, user, email } in &self.people {
+            let is_member = self.members.binary_search_by_key(name, Member::name).is_ok();
+            if let Some(record) = self.ledger.accounts.get_mut(*name).filter(|_| is_member) {
+                let email = email.clone().or_else(|| record.identity.take()?.email);
+                let (login, k8s_user) = (user.authentik_user.clone(), Some(user.k8s_user.clone()));
+                record.identity =
+                    Some(Identity { login, tier: user.tier, k8s_user, email, namespaces: user.namespaces.clone() });
+            }
+        }
+        for (name, record) in self.ledger.accounts.iter().filter(|(name, _)| !users.contains_key(name)) {
+            let problem = match &record.offboarding {
+                Some(progress) if progress.hold => Problem::new(
+                    "is held: the cut outranks the roster",
+                    format!("`provision-users offboard {name} --release` ends that"),
+                ),
+                Some(_) => Problem::new(
+                    "is partly offboarded: offboarding is pending",
+                    "`provision-users offboard` shows what is due",
+                ),
+                None => Problem::new(
+                    "is no longer in the roster, and can still log in: offboarding is pending",
+                    format!("run `provision-users offboard {name} --stage cut`, or put their entry back"),
+                ),
+            };
+            self.said.warn(name, Subject::Account, problem);
         }
     }
 

@@ -150,7 +150,11 @@ pub fn plan(member: &Member<'_>, cluster: &Cluster, found: &file::Found, written
         Standing::Ours(content) if content == wanted.as_bytes() => "ok",
         Standing::Ours(_) => {
             let cause = format!("~/{PATH} was written for other settings than the roster's, and is never replaced");
-            plan.warn(name, Subject::Kubeconfig, Problem::new(cause, "delete it, and the next run writes a new one"));
+            plan.warn(
+                name,
+                Subject::Kubeconfig,
+                Problem::new(cause, "delete it, and the next run writes a new one; `cutover` keeps a copy"),
+            );
             "stale"
         }
         Standing::Theirs(_) | Standing::Blocked(_) => "their own",

@@ -6,6 +6,7 @@ pub mod inherit;
 pub mod kubeconfig;
 pub mod probe;
 mod ssh;
+pub mod swap;
 pub mod worker;
 
 use std::io;

@@ -32,9 +32,9 @@ fn can(path: &Path, flags: AccessFlags) -> bool {
 impl Probe {
     pub fn try_out(&self) -> Option<PathBuf> {
         let tree = |root: &Path| {
-            files::tree(root)
+            files::tree(&root.join("."))
                 .filter(|entry| !entry.path_is_symlink())
-                .map(walkdir::DirEntry::into_path)
+                .map(|entry| entry.path().components().collect::<PathBuf>())
                 .collect::<Vec<_>>()
         };
         match self {

@@ -5,11 +5,13 @@ use std::io::{self, Write as _};
 use std::time::Duration;
 
 use anyhow::Context;
+use nix::sys::signal::{Signal, kill};
+use nix::unistd::Pid;
 use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 use serde_json::Value;
 
-use super::{clone, file, inherit, probe};
+use super::{clone, file, inherit, probe, swap};
 use crate::model::{Account, Problem, Remedy};
 use crate::sys::dir::Dir;
 use crate::sys::{files, privilege, process};
@@ -22,6 +24,9 @@ pub const COMMAND: &str = "__as-user";
 pub enum Task {
     Jobs,
     Probe,
+    Survey,
+    Fingerprint,
+    KillAll,
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -31,6 +36,9 @@ pub enum Job {
     Links(inherit::Edit),
     File(file::Edit),
     Clone(clone::Order),
+    Swap(swap::Place),
+    /// With the stamp for the name of whatever is in the way.
+    Undo(swap::Place, String),
 }
 
 /// Whether the job was carried out. It is not if the user has put something of their own there since the plan.
@@ -57,6 +65,11 @@ pub fn run(account: &Account, jobs: &[&Job], deadline: Duration, mut progress: i
 
 pub fn run_one(account: &Account, job: &Job) -> Outcome {
     run(account, &[job], process::DEADLINE, |_, _| {}).pop().unwrap_or(Ok(false))
+}
+
+/// Kills every process of the user in one stroke, which no fork bomb outruns. The caller checks the result.
+pub fn kill_all(account: &Account) {
+    let _ = call::<bool>(Task::KillAll, account, &(), Duration::from_secs(5), |_| {});
 }
 
 /// Sends `request` to a new worker, which answers through [`serve`].
@@ -99,6 +112,11 @@ pub fn serve() -> io::Result<()> {
     let (task, account, request): (Task, Account, Value) = serde_json::from_reader(io::stdin().lock())?;
     match task {
         Task::Jobs => answer(&account, request, work),
+        Task::Survey => answer(&account, request, |account, wanted| Ok(swap::survey(&account.home, &wanted))),
+        Task::Fingerprint => answer(&account, request, |account, paths: Vec<std::path::PathBuf>| {
+            Ok(paths.iter().map(|path| swap::fingerprint(&account.home.join(path))).collect::<Vec<_>>())
+        }),
+        Task::KillAll => answer(&account, request, |_, ()| Ok(kill(Pid::from_raw(-1), Signal::SIGKILL).is_ok())),
         Task::Probe => answer(&account, request, |_, probes: Vec<probe::Probe>| {
             Ok(probes.iter().map(probe::Probe::try_out).collect::<Vec<_>>())
         }),
@@ -119,6 +137,8 @@ fn carry_out(account: &Account, home: &Dir, job: &Job) -> Outcome {
         }
         Job::Links(edit) => inherit::apply(home, edit).remedy(remedy),
         Job::File(edit) => file::apply(home, edit).remedy(remedy),
+        Job::Swap(place) => swap::swap(&account.home, place).map(|()| true).remedy(remedy),
+        Job::Undo(place, stamp) => swap::undo(&account.home, place, stamp).map(|()| true).remedy(remedy),
         Job::Clone(order) => {
             let mut told = None;
             clone::apply(home, &account.home, order, |done, total| {

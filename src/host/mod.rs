@@ -1,6 +1,7 @@
 //! The subjects that root converges itself. Each has `observe`, a pure `plan`, and `apply`.
 
 pub mod accounts;
+pub mod archive;
 pub mod owned;
 pub mod ports;
 pub mod routes;

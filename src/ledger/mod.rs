@@ -1,5 +1,6 @@
 //! What was made, and what was found. It is saved before the changes that it describes, and again after them.
 
+mod offboarding;
 mod routes;
 
 use std::collections::{BTreeMap, BTreeSet};
@@ -8,6 +9,7 @@ use std::path::{Path, PathBuf};
 use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 
+pub use offboarding::{Identity, LoginState, Offboarding, PasswordState, Stage};
 pub use routes::{RouteHistory, RouteTable};
 
 use crate::model::{Digest, Gid, KubeUser, Port, Ports, Problem, Remedy, ServiceName, Uid, UserName};
@@ -55,6 +57,10 @@ pub struct Record {
     /// The files in the home, by path within it.
     #[serde(default, skip_serializing_if = "Written::is_empty")]
     pub files: Written,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub identity: Option<Identity>,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub offboarding: Option<Offboarding>,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -110,7 +116,7 @@ impl Written {
 
 impl Record {
     pub fn new(uid: Uid, gid: Gid, origin: Origin) -> Self {
-        Self { uid, gid, origin, shell: None, files: Written::default() }
+        Self { uid, gid, origin, shell: None, files: Written::default(), identity: None, offboarding: None }
     }
 }
 
@@ -131,6 +137,41 @@ impl Ledger {
         if let Some(old) = self.accounts.insert(name.clone(), record) {
             self.retired.uids.extend((old.uid != uid).then(|| (old.uid, name.clone())));
             self.retired.gids.extend((old.gid != gid).then(|| (old.gid, name.clone())));
+        }
+    }
+
+    pub fn is_held(&self, name: &UserName) -> bool {
+        self.accounts.get(name).and_then(|record| record.offboarding.as_ref()).is_some_and(|progress| progress.hold)
+    }
+
+    /// Forgets a destroyed account, but for the numbers that nobody else may get.
+    pub fn retire(&mut self, name: &UserName) {
+        if let Some(record) = self.accounts.remove(name) {
+            self.retired.uids.insert(record.uid, name.clone());
+            self.retired.gids.insert(record.gid, name.clone());
+        }
+        self.retired
+            .ports
+            .extend(self.ports.values_mut().filter_map(|ports| ports.remove(name)).map(|port| (port, name.clone())));
+        self.shared.frozen.remove(name);
+        self.shared.policies.remove(name);
+    }
+
+    pub fn was_destroyed(&self, name: &UserName) -> bool {
+        !self.accounts.contains_key(name) && self.retired.uids.values().any(|holder| holder == name)
+    }
+
+    /// Undoes [`Ledger::retire`]. On another host than theirs, a port may be taken; they then get a new one.
+    pub fn take_back(&mut self, name: &UserName, record: Record, ports: &BTreeMap<ServiceName, Port>) {
+        self.retired.uids.remove(&record.uid);
+        self.retired.gids.remove(&record.gid);
+        self.enrol(name, record);
+        for (service, port) in ports {
+            let holders = self.ports.values().flatten().filter(|(_, held)| *held == port).map(|(holder, _)| holder);
+            if holders.chain(self.retired.ports.get(port)).all(|holder| holder == name) {
+                self.retired.ports.remove(port);
+                self.assign_port(service, name, *port);
+            }
         }
     }
 
@@ -197,6 +238,14 @@ pub fn decode<T: DeserializeOwned>(json: &[u8], known: u32, remedy: &str) -> Res
     serde_json::from_slice(json).map_err(damaged)
 }
 
+/// Checks that a stored file's fixture loses nothing on its way through `T`.
+#[cfg(test)]
+pub fn assert_opens_whole<T: Serialize + DeserializeOwned>(fixture: &str) {
+    let stored: serde_json::Value = serde_json::from_str(fixture).unwrap();
+    let body: T = decode(fixture.as_bytes(), u32::MAX, "").unwrap();
+    assert_eq!(serde_json::to_value(Versioned { version: 1, body: &body }).unwrap(), stored);
+}
+
 #[cfg(test)]
 mod tests {
     use super::*;
@@ -205,9 +254,7 @@ mod tests {
 
     #[test]
     fn a_version_1_ledger_opens_whole() {
-        let ledger: Ledger = decode(V1.as_bytes(), VERSION, "").unwrap();
-        let again = serde_json::to_value(Versioned { version: 1, body: &ledger }).unwrap();
-        assert_eq!(again, serde_json::from_str::<serde_json::Value>(V1).unwrap());
+        assert_opens_whole::<Ledger>(V1);
     }
 
     #[test]

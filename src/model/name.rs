@@ -240,6 +240,11 @@ macro_rules! with_constants {
 with_constants!(VaultPath, VaultTree, Label);
 
 impl Login {
+    /// Whether one Authentik user could answer to both.
+    pub fn may_mean_the_same_as(&self, other: &Self) -> bool {
+        self == other || self.local_part() == other.local_part() && !(self.contains('@') && other.contains('@'))
+    }
+
     /// What the maps hold, because their readers strip the domain.
     pub fn local_part(&self) -> &str {
         self.split_once('@').map_or(self, |(local, _)| local)

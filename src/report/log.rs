@@ -17,9 +17,8 @@ const REPORTED: &str = "provision_users::reported";
 pub fn start(verbose: bool) -> bool {
     let ours = |level| Targets::new().with_target("provision_users", if verbose { Level::DEBUG } else { level });
     if stderr_is_journal()
-        && let Ok(journal) = tracing_journald::layer()
+        && let Some(journal) = journal()
     {
-        let journal = journal.with_field_prefix(None).with_syslog_identifier("provision-users".to_owned());
         return tracing_subscriber::registry().with(journal).with(ours(Level::INFO)).try_init().is_ok();
     }
     let filter = ours(Level::WARN).with_target(REPORTED, verbose.then_some(Level::INFO));
@@ -56,4 +55,17 @@ pub fn finding(finding: &Finding) {
 pub fn summary(report: &super::Report) {
     let (changes, errors) = (report.changes.len(), report.errors());
     tracing::info!(target: REPORTED, event = "summary", changes, errors, "{}", report.summary());
+}
+
+/// Goes to the journal even from a terminal, so that the host's own log tells who took what away.
+pub fn audit(user: &str, action: &str, by: &str, finished: bool) {
+    let record = || tracing::info!(target: REPORTED, event = "audit", user, action, by, finished, "{user}: {action}, run by {}", printable(by));
+    match journal() {
+        Some(journal) => tracing::subscriber::with_default(tracing_subscriber::registry().with(journal), record),
+        None => record(),
+    }
+}
+
+fn journal() -> Option<tracing_journald::Layer> {
+    Some(tracing_journald::layer().ok()?.with_field_prefix(None).with_syslog_identifier("provision-users".to_owned()))
 }

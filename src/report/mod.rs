@@ -3,6 +3,7 @@
 pub mod checks;
 pub mod log;
 mod progress;
+pub mod receipt;
 pub mod status;
 pub mod text;
 
@@ -56,6 +57,15 @@ impl Report {
         self.findings.push(finding);
     }
 
+    pub fn merge(&mut self, other: Self) {
+        self.changes.extend(other.changes);
+        let is_new = |finding: &Finding| {
+            !self.findings.iter().any(|known| (&known.user, &known.problem) == (&finding.user, &finding.problem))
+        };
+        let findings: Vec<Finding> = other.findings.into_iter().filter(is_new).collect();
+        self.findings.extend(findings);
+    }
+
     pub fn errors(&self) -> usize {
         self.findings.iter().filter(|finding| finding.is_error()).count()
     }
@@ -73,7 +83,16 @@ impl Report {
 }
 
 pub fn count(n: usize, noun: &str) -> String {
-    format!("{n} {noun}{}", if n == 1 { "" } else { "s" })
+    format!(
+        "{n} {noun}{}",
+        if n == 1 {
+            ""
+        } else if noun.ends_with('s') {
+            "es"
+        } else {
+            "s"
+        }
+    )
 }
 
 /// The end of a summary: how many warnings and errors, if any.

@@ -8,7 +8,7 @@ use serde::{Deserialize, Serialize};
 
 use super::text::{self, BOLD};
 use super::{Report, count, tally};
-use crate::ledger;
+use crate::ledger::{self, Stage};
 use crate::model::{Change, Finding, Port, Problem, Tier, UserName, listed};
 
 #[derive(Debug, Serialize)]
@@ -17,10 +17,21 @@ pub struct Status {
     /// What `apply` would change.
     pub drift: Vec<Change>,
     pub findings: Vec<Finding>,
-    pub pending_offboardings: Vec<UserName>,
+    pub pending_offboardings: Vec<Pending>,
     /// The roster's absent sections.
     pub off: Vec<&'static str>,
     pub last_run: Option<LastRun>,
+}
+
+/// Someone whom the roster no longer wants here, and who still has an account.
+#[derive(Debug, Serialize)]
+pub struct Pending {
+    pub user: UserName,
+    pub finished: Option<Stage>,
+    pub held: bool,
+    pub next: Stage,
+    /// The end of the grace period, while that lies ahead.
+    pub not_before: Option<Timestamp>,
 }
 
 /// A cell is `None` where the part is off, is not for this user, or could not be seen.
@@ -111,7 +122,11 @@ impl Status {
             writeln!(out, "Off, for want of a roster section: {}.", self.off.join(", "))?;
         }
         if !self.pending_offboardings.is_empty() {
-            writeln!(out, "Pending offboarding: {}.", listed(&self.pending_offboardings))?;
+            writeln!(
+                out,
+                "Pending offboarding: {}.",
+                listed(self.pending_offboardings.iter().map(|row| format!("{} (next: {})", row.user, row.next)))
+            )?;
         }
         match &self.last_run {
             Some(run) => writeln!(

@@ -129,10 +129,10 @@ pub trait Decode: Sized {
 /// Declares a map with fixed keys. `= value` gives a default, and `check` names a method that relates the fields.
 macro_rules! section {
     (
-        $(#[doc = $about:literal])*
+        $(#[$about:meta])*
         $name:ident $(check $check:ident)? { $($(#[doc = $doc:literal])* $field:ident: $type:ty $(= $default:expr)?,)* }
     ) => {
-        $(#[doc = $about])*
+        $(#[$about])*
         #[derive(Clone, Debug)]
         pub struct $name { $($(#[doc = $doc])* pub $field: $type,)* }
 

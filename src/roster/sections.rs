@@ -28,6 +28,8 @@ section! {
         vault: Option<Vault>,
         /// The Authentik whose group the edge gate lets in.
         authentik: Option<Authentik>,
+        /// Where archives go, and how long a cut user stays.
+        offboard: Offboard = Offboard::default(),
         /// Template units that run once for each user. `t3-serve` always does.
         services: BTreeMap<ServiceName, Service>,
         /// What each tier is given, where that differs from the defaults.
@@ -62,6 +64,7 @@ section! {
 }
 
 section! {
+    #[derive(Default)]
     Service {
         /// The ports to give out, as `FIRST-LAST`. Without it the service gets none; `t3-serve` gets 3773-32767.
         ports: Option<PortRange>,
@@ -80,6 +83,21 @@ section! {
         groups: Option<Vec<GroupName>>,
         /// The KV v2 trees that a power-user reads, or that a namespace-owner reads and writes.
         vault_paths: Option<Vec<VaultTree>>,
+    }
+}
+
+section! {
+    Offboard {
+        /// Where `destroy` puts its archives; /var/backups/provision-users without it.
+        archive_dir: PathBuf = Offboard::default().archive_dir,
+        /// The days from a cut until `destroy` is allowed; 7 without it.
+        grace_days: Between<0, 3650> = Offboard::default().grace_days,
+    }
+}
+
+impl Default for Offboard {
+    fn default() -> Self {
+        Self { archive_dir: "/var/backups/provision-users".into(), grace_days: Between(7) }
     }
 }
 
@@ -253,8 +271,7 @@ impl Roster {
     /// The services, with `t3-serve` and its defaults filled in.
     pub fn all_services(&self) -> BTreeMap<ServiceName, Service> {
         let mut services = self.services.clone();
-        let blank = Service { ports: None, port_variable: None, template: None, users: None };
-        services.entry(ServiceName::t3()).or_insert(blank).ports.get_or_insert(PortRange::T3);
+        services.entry(ServiceName::t3()).or_default().ports.get_or_insert(PortRange::T3);
         services
     }
 

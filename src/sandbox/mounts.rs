@@ -1,23 +1,20 @@
 //! Rebuilds the host's mount tree with an overlay in place of each file system.
 
-use std::ffi::OsString;
 use std::fs;
-use std::os::unix::ffi::OsStringExt;
 use std::os::unix::fs::{MetadataExt, chown};
 use std::os::unix::io::AsRawFd;
-use std::path::{Path, PathBuf};
+use std::path::Path;
 
 use anyhow::Context;
 use nix::mount::{MntFlags, MsFlags, mount, umount2};
 
 /// The layers need a mount point that exists on every host and that is not itself overlaid.
 const SCRATCH: &str = "/sys";
-const KERNEL_TREES: [&str; 3] = ["/proc", "/sys", "/dev"];
 const NONE: Option<&str> = None;
 
 pub fn pivot_into_view() -> anyhow::Result<()> {
     mount(NONE, "/", NONE, MsFlags::MS_REC | MsFlags::MS_PRIVATE, NONE).context("cannot make the mounts private")?;
-    let points = mount_points(&fs::read("/proc/self/mountinfo").context("cannot list the mounts")?);
+    let points = crate::sys::mounts::points()?;
     fresh("tmpfs", Path::new(SCRATCH), MsFlags::empty())?;
     let view = Path::new(SCRATCH).join("view");
     fs::create_dir(&view)?;
@@ -65,36 +62,4 @@ fn overlay(point: &Path, target: &Path, index: usize) -> anyhow::Result<()> {
     fs::set_permissions(&upper, found.permissions())?;
     let options = format!("lowerdir=/proc/self/fd/{},upperdir={upper},workdir={work}", lower.as_raw_fd());
     Ok(mount(Some("overlay"), target, Some("overlay"), MsFlags::empty(), Some(options.as_str()))?)
-}
-
-/// Every mount point but the root and the kernel's own, parents first.
-fn mount_points(mountinfo: &[u8]) -> Vec<PathBuf> {
-    let point = |line: &[u8]| Some(unescape(line.split(|byte| *byte == b' ').nth(4)?));
-    let mut points: Vec<PathBuf> = mountinfo.split(|byte| *byte == b'\n').filter_map(point).collect();
-    points.retain(|point| point.parent().is_some() && !KERNEL_TREES.iter().any(|tree| point.starts_with(tree)));
-    points.sort();
-    points.dedup();
-    points
-}
-
-/// The kernel writes a space, a tab, a newline and a backslash as three octal digits after a backslash.
-fn unescape(field: &[u8]) -> PathBuf {
-    let mut parts = field.split(|byte| *byte == b'\\');
-    let mut bytes = parts.next().unwrap_or_default().to_vec();
-    for (digits, rest) in parts.filter_map(|part| part.split_at_checked(3)) {
-        bytes.extend(str::from_utf8(digits).ok().and_then(|digits| u8::from_str_radix(digits, 8).ok()));
-        bytes.extend(rest);
-    }
-    OsString::from_vec(bytes).into()
-}
-
-#[cfg(test)]
-mod tests {
-    use super::*;
-
-    #[test]
-    fn mount_points_come_unescaped_and_parents_first() {
-        let mountinfo = b"1 0 8:1 / / rw - ext4 a rw\n4 3 8:3 / /home/a\\040b rw - xfs c rw\n2 1 0:5 / /dev/pts rw - devpts b rw\n3 1 8:2 / /home rw - xfs c rw\n";
-        assert_eq!(mount_points(mountinfo), [Path::new("/home"), Path::new("/home/a b")]);
-    }
 }

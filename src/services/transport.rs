@@ -21,6 +21,8 @@ const PAUSES: [Duration; 2] = [Duration::from_millis(200), Duration::from_millis
 pub struct Terms<'a> {
     pub trust: Trust<'a>,
     pub patience: Duration,
+    /// In a rehearsal.
+    pub read_only: bool,
 }
 
 pub struct Reply {
@@ -48,6 +50,7 @@ pub struct Line {
     name: String,
     runtime: Option<Runtime>,
     patience: Duration,
+    read_only: bool,
     state: Mutex<State>,
 }
 
@@ -59,11 +62,11 @@ struct State {
 }
 
 impl Line {
-    pub fn new(name: String, patience: Duration) -> Result<Self, Problem> {
+    pub fn new(name: String, Terms { patience, read_only, .. }: Terms<'_>) -> Result<Self, Problem> {
         let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build();
         let runtime =
             runtime.with_context(|| format!("cannot reach {name}")).remedy("check the limits on open files")?;
-        Ok(Self { name, runtime: Some(runtime), patience, state: Mutex::default() })
+        Ok(Self { name, runtime: Some(runtime), patience, read_only, state: Mutex::default() })
     }
 
     fn state(&self) -> MutexGuard<'_, State> {
@@ -90,6 +93,20 @@ impl Line {
         let result =
             ended.unwrap_or_else(|| Err(anyhow::anyhow!("no answer within {} seconds", self.patience.as_secs())));
         result.map_err(|error| state.failed.insert(self.explain(&error)).clone())
+    }
+
+    /// Every request passes here first. A login and an access review are the only POSTs that change nothing.
+    pub fn permit(&self, method: &str, target: &str) -> Result<(), Problem> {
+        tracing::debug!("{}: {method} {target}", self.name);
+        let only_asks =
+            target.starts_with("/v1/auth/") && target.ends_with("/login") || target.ends_with("/subjectaccessreviews");
+        if self.read_only && method != "GET" && !only_asks {
+            return Err(Problem::new(
+                format!("a rehearsal writes nothing to {}", self.name),
+                "run the command outside the rehearsal",
+            ));
+        }
+        Ok(())
     }
 
     /// Sends a request, again after a pause if the server is unreachable or busy.
@@ -157,7 +174,7 @@ impl Web {
         }
         let client = builder.build().context("cannot set up TLS").remedy("install ca-certificates")?;
         let base = base.trim_end_matches('/').to_owned();
-        Ok(Self { line: Line::new(format!("{service} at {base}"), terms.patience)?, client, base })
+        Ok(Self { line: Line::new(format!("{service} at {base}"), terms)?, client, base })
     }
 
     /// `target` is a path with its query, already escaped.
@@ -168,7 +185,7 @@ impl Web {
         token: Option<&Secret>,
         body: Option<&[u8]>,
     ) -> Result<Reply, Problem> {
-        tracing::debug!("{method} {}{target}", self.base);
+        self.line.permit(method, target)?;
         self.line.exchange(|| async {
             let mut request = self.client.request(method.parse()?, format!("{}{target}", self.base));
             if let Some(token) = token {

@@ -73,9 +73,14 @@ pub fn list(folder: impl AsRef<Path>) -> Result<Vec<String>, Problem> {
     Ok(names)
 }
 
-/// Everything at and under `root`, parents first. No link below it is followed, and what cannot be listed is passed over.
-pub fn tree(root: &Path) -> impl Iterator<Item = walkdir::DirEntry> {
-    walkdir::WalkDir::new(root).same_file_system(true).sort_by_file_name().into_iter().filter_map(Result::ok)
+/// Everything at and under `root`, parents first. No link is followed, and what cannot be listed is passed over.
+pub fn tree(root: &Path) -> impl Iterator<Item = walkdir::DirEntry> + use<> {
+    walkdir::WalkDir::new(root)
+        .follow_root_links(false)
+        .same_file_system(true)
+        .sort_by_file_name()
+        .into_iter()
+        .filter_map(Result::ok)
 }
 
 pub fn make_folders(path: &Path, mode: u32) -> anyhow::Result<()> {
@@ -106,4 +111,24 @@ pub fn remove(path: &Path) -> Result<(), Problem> {
         Err(error) if error.kind() == io::ErrorKind::NotFound => Ok(()),
         removed => removed.with_context(|| format!("cannot remove {}", path.display())).remedy(WRITE_REMEDY),
     }
+}
+
+/// Removes a folder and all in it, following no link.
+pub fn remove_tree(path: &Path) -> Result<(), Problem> {
+    match fs::remove_dir_all(path) {
+        Err(error) if error.kind() == io::ErrorKind::NotFound => Ok(()),
+        removed => removed.with_context(|| format!("cannot remove {}", path.display())).remedy(WRITE_REMEDY),
+    }
+}
+
+/// Renames durably, within one file system.
+pub fn rename(from: &Path, to: &Path) -> Result<(), Problem> {
+    in_parent(to, |dir, _| fs::rename(from, to).and_then(|()| dir.sync()))
+}
+
+/// Moves a file to any file system, with its owner and mode.
+pub fn move_file(from: &Path, to: &Path) -> Result<(), Problem> {
+    let Some(found) = read(from, u64::from(u32::MAX)).remedy(READ_REMEDY)? else { return Ok(()) };
+    write(to, &found.content, found.attributes())?;
+    remove(from)
 }

@@ -148,3 +148,13 @@ pub fn is_known_group(name: &str) -> bool {
 pub fn resolve_uid(uid: Uid) -> Option<String> {
     users::get_user_by_uid(uid.0).map(|user| user.name().to_string_lossy().into_owned())
 }
+
+/// The ranges in /etc/subuid or /etc/subgid, each with its owner.
+pub fn subordinates(path: &str) -> Result<Vec<(String, std::ops::Range<u32>)>, Problem> {
+    let range = |line: &str| {
+        let [owner, first, count] = line.split(':').collect::<Vec<_>>()[..] else { return None };
+        let first: u32 = first.parse().ok().filter(|first| *first > 65_535)?;
+        Some((owner.to_owned(), first..first.checked_add(count.parse().ok()?)?))
+    };
+    Ok(files::observe(path).known()?.map(|found| found.text().lines().filter_map(range).collect()).unwrap_or_default())
+}

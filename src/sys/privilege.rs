@@ -13,6 +13,16 @@ pub fn is_root() -> bool {
     Uid::effective().is_root()
 }
 
+/// The person behind this root process: the one who ran sudo, else the one who logged in.
+pub fn caller() -> String {
+    let login = || {
+        super::passwd::resolve_uid(crate::model::Uid(
+            std::fs::read_to_string("/proc/self/loginuid").ok()?.trim().parse().ok()?,
+        ))
+    };
+    std::env::var("SUDO_USER").ok().filter(|name| name != "root").or_else(login).unwrap_or_else(|| "root".to_owned())
+}
+
 /// Makes this process `account` for good.
 pub fn drop_to(account: &Account) -> anyhow::Result<()> {
     let (uid, gid) = (Uid::from_raw(account.uid.0), Gid::from_raw(account.gid.0));

@@ -4,12 +4,15 @@
 mod testbed;
 
 mod accounts;
+mod archives;
 mod authentik;
 mod claude;
 mod clones;
+mod cutover;
 mod doctor;
 mod homes;
 mod kubernetes;
+mod offboard;
 mod outages;
 mod rehearse;
 mod rosters;

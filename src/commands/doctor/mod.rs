@@ -5,14 +5,14 @@ mod remote;
 mod users;
 
 use super::{Exit, Invocation, Outcome, require_root};
-use crate::engine::{self, Ground, Options};
+use crate::engine::{self, Options};
 use crate::model::{Problem, Subject};
 use crate::report::checks::Checks;
 use crate::report::count;
 
 pub fn run(invocation: &Invocation) -> Outcome {
     require_root()?;
-    let ground = Ground::load(&invocation.roster)?;
+    let ground = invocation.ground()?;
     let clients = ground.clients();
     let blueprint = engine::plan(&ground, &clients, Options::default());
     let mut checks = Checks { findings: blueprint.said.findings.clone(), ..Checks::default() };

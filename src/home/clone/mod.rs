@@ -88,7 +88,7 @@ pub fn plan(member: &Member<'_>, repo: &Repo, found: &Found) -> Plan<Order> {
         plan.warn(
             name,
             Subject::Clone,
-            Problem::new(cause, "if they should have the clone, move it away and run again"),
+            Problem::new(cause, "if they should have the clone, move it away; `cutover` swaps a link"),
         );
         plan.state(name, Subject::Clone, "their own");
         return plan;

@@ -23,6 +23,7 @@ use crate::sys::passwd::Database;
 pub const CLAUDE: &str = ".claude";
 /// Its presence is what makes a `~/.claude` ours, so the claim survives a lost ledger and ends with the folder.
 pub const MARKER: &str = ".provision-users";
+pub const MARKER_TEXT: &[u8] = include_bytes!("../../../skel/claude-marker");
 pub const FOLDERS: [&str; 4] = ["agents", "commands", "rules", SKILLS];
 const SKILLS: &str = "skills";
 const SKEL: &str = "/etc/skel";
@@ -161,7 +162,7 @@ pub fn plan(member: &Member<'_>, base: &Base, found: Found) -> Plan<Edit> {
             plan.warn(
                 name,
                 Subject::Inherit,
-                Problem::new(cause, format!("they can opt in with `touch ~/{CLAUDE}/{MARKER}`")),
+                Problem::new(cause, format!("they can opt in with `touch ~/{CLAUDE}/{MARKER}`, or `cutover` does it")),
             );
         }
     }
@@ -216,8 +217,7 @@ fn relink(user: Option<&UserName>, base: &Base, layout: &Layout, claim: Claim, p
 
 /// Runs as the user. Tells whether the folder was ours to edit.
 pub fn apply(home: &Dir, edit: &Edit) -> anyhow::Result<bool> {
-    let mark =
-        |claude: &Dir| claude.replace(MARKER, include_bytes!("../../../skel/claude-marker"), Attributes::PRIVATE);
+    let mark = |claude: &Dir| claude.replace(MARKER, MARKER_TEXT, Attributes::PRIVATE);
     let edited = || {
         if edit.claim == Claim::Make {
             let draft = draft_name(CLAUDE.as_ref());

@@ -1,12 +1,16 @@
 //! Accounts and their groups, changed through the host's own tools so that subuid ranges and local policy hold.
 
+mod gated;
+pub mod login;
 mod observe;
 mod plan;
+pub mod presence;
 
 use std::os::unix::fs::MetadataExt;
 use std::path::PathBuf;
 
 use anyhow::{Context, ensure};
+pub use gated::{delete, recreate, return_subordinates, set_member};
 pub use observe::observe;
 pub use plan::plan;
 
@@ -16,6 +20,7 @@ use crate::sys::dir::Dir;
 use crate::sys::process::{command, run};
 use crate::sys::{files, passwd};
 
+pub const DEFAULT_SHELL: &str = "/bin/bash";
 const REMEDY: &str = "mend what the message names, then run again; nothing is lost";
 
 /// There is no way to say "delete" or "leave a group" here, and that is the point.
@@ -30,6 +35,8 @@ pub enum Action {
     },
     /// Makes what an interrupted `useradd` did not.
     Finish(Account),
+    /// Undoes a cut.
+    Reinstate(UserName),
     Join(UserName, GroupName),
     SetShell(UserName, PathBuf),
 }
@@ -37,7 +44,7 @@ pub enum Action {
 impl Action {
     /// Whether the user's other steps are pointless once this one has failed.
     pub fn is_foundation(&self) -> bool {
-        matches!(self, Self::Create { .. } | Self::Finish(_))
+        matches!(self, Self::Create { .. } | Self::Finish(_) | Self::Reinstate(_))
     }
 }
 
@@ -45,8 +52,9 @@ pub fn apply(action: &Action, ledger: &mut Ledger) -> Result<(), Problem> {
     match action {
         Action::MakeGroup(group) => run(command("groupadd").args(["--system", group])).map(drop),
         Action::Create { account, shell, comment, own_group_exists } => {
-            create(account, shell, comment, *own_group_exists)
+            create(account, shell, comment, *own_group_exists, "")
         }
+        Action::Reinstate(name) => return reinstate(name, ledger),
         Action::Finish(account) => finish(account),
         Action::Join(user, group) => run(command("gpasswd").args(["--add", user, group])).map(drop),
         Action::SetShell(user, shell) => run(command("usermod").arg("--shell").arg(shell).arg(&**user)).map(|_| {
@@ -56,7 +64,23 @@ pub fn apply(action: &Action, ledger: &mut Ledger) -> Result<(), Problem> {
     .remedy(REMEDY)
 }
 
-pub fn create(account: &Account, shell: &std::path::Path, comment: &str, own_group_exists: bool) -> anyhow::Result<()> {
+fn reinstate(name: &UserName, ledger: &mut Ledger) -> Result<(), Problem> {
+    let Some(record) = ledger.accounts.get_mut(name) else { return Ok(()) };
+    record
+        .offboarding
+        .iter()
+        .filter_map(|progress| progress.login_before.as_ref())
+        .try_for_each(|before| login::put_back(name, before))?;
+    presence::resume(name).map(|()| record.offboarding = None)
+}
+
+fn create(
+    account: &Account,
+    shell: &std::path::Path,
+    comment: &str,
+    own_group_exists: bool,
+    expires: &str,
+) -> anyhow::Result<()> {
     let Account { name, uid, gid, home } = account;
     let mut useradd = command("useradd");
     // `*`, because sshd without PAM takes `!` for a locked account and refuses its keys.
@@ -73,7 +97,7 @@ pub fn create(account: &Account, shell: &std::path::Path, comment: &str, own_gro
     // A password that ages, or a default expiry, would lock out an account that has only keys.
     useradd.args([
         "--expiredate",
-        "",
+        expires,
         "--inactive",
         "-1",
         "-K",

@@ -1,14 +1,12 @@
 use std::collections::{BTreeMap, BTreeSet, HashMap};
 use std::path::PathBuf;
 
-use super::Action;
 use super::observe::{Observation, Stranger};
+use super::{Action, DEFAULT_SHELL};
 use crate::ledger::{Ledger, Origin, Record};
 use crate::model::{Account, Change, Effect, Gid, GroupName, Plan, Problem, Subject, Tier, Uid, UserName, listed};
 use crate::roster::{HomeStage, Member, Roster, User};
 use crate::sys::passwd::Passwd;
-
-const DEFAULT_SHELL: &str = "/bin/bash";
 
 struct Planner<'a> {
     observation: &'a Observation<'a>,
@@ -74,9 +72,29 @@ pub fn plan<'r>(
     (planner.plan, members)
 }
 
+/// An account that is being offboarded goes back only to its own person, and only while it is whole.
+fn may_return(name: &UserName, user: &User, record: &Record) -> Result<(), Problem> {
+    let Some(progress) = &record.offboarding else { return Ok(()) };
+    if let Some(archive) = &progress.archive {
+        let remedy = format!("run `provision-users restore {name} --from {}`", archive.display());
+        return Err(Problem::new("a `destroy` or a `restore` of this account was cut short", remedy));
+    }
+    match record.identity.as_ref().filter(|identity| !identity.login.may_mean_the_same_as(&user.authentik_user)) {
+        Some(identity) => Err(Problem::new(
+            format!(
+                "this is the account of {}, who was cut; it does not pass to {}",
+                identity.login, user.authentik_user
+            ),
+            "choose another account name; for the same person, bring them back under the old login first",
+        )),
+        None => Ok(()),
+    }
+}
+
 impl Planner<'_> {
     fn account(&mut self, name: &UserName, user: &User) -> Result<(Account, HomeStage), Problem> {
         let Observation { database, strangers, .. } = self.observation;
+        self.ledger.accounts.get(name).map_or(Ok(()), |record| may_return(name, user, record))?;
         match (database.users.get(&**name), strangers.get(name)) {
             (Some(entry), _) => self.existing(name, user, entry, Origin::Adopted),
             (None, Some(stranger)) if !database.damaged.contains(&**name) => match stranger.elsewhere.known()? {
@@ -126,6 +144,13 @@ impl Planner<'_> {
         if our_shell && let Some(shell) = self.shell(name, user).filter(|shell| *shell != entry.shell) {
             let change = Change::update(name, Subject::Account, format!("set the login shell to {}", shell.display()));
             self.plan.step(change, Action::SetShell(name.clone(), shell));
+        }
+        if let Some(progress) = self.ledger.accounts.get_mut(name).and_then(|record| record.offboarding.as_mut()) {
+            // From here on the stages no longer hold, even if this run is cut short.
+            (progress.cut, progress.revoked) = (None, None);
+            let change =
+                Change::add(name, Subject::Account, "undo the cut: unlock the account, and put their jobs back");
+            self.plan.step(change, Action::Reinstate(name.clone()));
         }
         let word = match origin {
             Origin::Unfinished => "unfinished",
@@ -280,7 +305,7 @@ impl Planner<'_> {
         let beyond = database.groups_beyond(name, wanted);
         if tier != Tier::Admin && !beyond.is_empty() {
             let cause = format!("holds groups beyond the {tier} tier: {}", listed(&beyond));
-            let remedy = format!("they stay; to take one away, run `gpasswd --delete {name} GROUP`");
+            let remedy = format!("they stay; `provision-users cutover {name} --confirm {name}` takes them away");
             self.plan.warn(name, Subject::Account, Problem::new(cause, remedy));
         }
     }

@@ -149,8 +149,23 @@ fn common(mut table: RouteTable, other: &RouteTable) -> RouteTable {
     table
 }
 
+/// Plans that no map leads to one account. The guard against mass removal is not for this: someone has asked.
+pub fn withdraw(account: &str, observation: &Observation, ledger: &mut Ledger) -> Plan<Publish> {
+    let mut plan = Plan::default();
+    match observation.history(ledger) {
+        Ok(mut history) => {
+            history.kept.remove(account);
+            history.published.retain_accounts(|other| other != account);
+            publish(&history.published, observation, &mut plan);
+            ledger.routes = Some(history);
+        }
+        Err(problem) => plan.fail(None, Subject::Routes, problem),
+    }
+    plan
+}
+
 /// Plans a write of each map that does not hold `table`.
-pub fn publish(table: &RouteTable, observation: &Observation, plan: &mut Plan<Publish>) {
+fn publish(table: &RouteTable, observation: &Observation, plan: &mut Plan<Publish>) {
     for (map, file) in Map::ALL.into_iter().zip(&observation.files) {
         let text = map.render(table);
         let (effect, verb, old) = match file {

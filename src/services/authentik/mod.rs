@@ -56,6 +56,8 @@ impl Authentik {
         )?;
         let remedy = match reply.status {
             200..300 => return Ok(reply),
+            // Ending a session can take its tokens along.
+            404 if method == "DELETE" => return Ok(reply),
             401 | 403 => "the token has expired, or lacks a permission of manifests/authentik-blueprint.yaml: renew it",
             404 => "check `authentik.url`, and that the token may view this user",
             _ => "see Authentik's log, then run again",
@@ -113,6 +115,31 @@ impl Authentik {
         let filter: Vec<_> =
             search.map(|text| ("search", text)).into_iter().chain([("include_groups", "false")]).collect();
         self.list("core/users", &filter)
+    }
+
+    /// The paths of an account's sessions and refresh tokens. Whose each is gets checked here, not left to the filter.
+    pub fn sessions(&self, account: &Account) -> Result<Vec<String>, Problem> {
+        let mut paths = Vec::new();
+        let kinds = [
+            ("core/authenticated_sessions", ("user__username", &*account.username), "/user", "uuid"),
+            ("oauth2/refresh_tokens", ("user", &account.pk.to_string()), "/user/pk", "pk"),
+        ];
+        for (path, filter, owner, key) in kinds {
+            let theirs = self
+                .list::<Value>(path, &[filter])?
+                .into_iter()
+                .filter(|item| item.pointer(owner) == Some(&account.pk.into()));
+            paths.extend(
+                theirs.filter_map(|item| {
+                    Some(format!("{path}/{}/", escaped(item.get(key)?.to_string().trim_matches('"'))))
+                }),
+            );
+        }
+        Ok(paths)
+    }
+
+    pub fn end(&self, session: &str) -> Result<(), Problem> {
+        self.send("DELETE", session, None).map(drop)
     }
 
     pub fn set_member(&self, group: &str, account: u64, member: bool) -> Result<(), Problem> {

@@ -76,7 +76,7 @@ fn read_kubeconfig(path: &Path, terms: Terms<'_>) -> Result<Kubeconfig, Problem>
 impl Cluster {
     pub fn connect(path: &Path, terms: Terms<'_>) -> Result<Self, Problem> {
         let kubeconfig = read_kubeconfig(path, terms)?;
-        let line = Line::new(format!("the cluster of {}", path.display()), terms.patience)?;
+        let line = Line::new(format!("the cluster of {}", path.display()), terms)?;
         let mut config = line.run(async {
             Ok(kube::Config::from_custom_kubeconfig(kubeconfig, &KubeConfigOptions::default()).await?)
         })?;
@@ -101,7 +101,7 @@ impl Cluster {
     }
 
     fn send(&self, method: &str, target: &str, body: Option<&Value>) -> Result<Reply, Problem> {
-        tracing::debug!("{method} {target}");
+        self.line.permit(method, target)?;
         let kind = if method == "PATCH" { "application/apply-patch+yaml" } else { "application/json" };
         let body = body.map(Value::to_string).unwrap_or_default();
         self.line.exchange(|| async {

@@ -71,7 +71,12 @@ fn find_init(pid: u32) -> Option<u32> {
 impl Host {
     /// A host in which systemd is not running.
     pub fn cold() -> Self {
-        Self::furnished(&["--as-pid2", "sleep", "infinity"])
+        Self::cold_with(&[])
+    }
+
+    /// With further arguments for systemd-nspawn.
+    pub fn cold_with(arguments: &[&str]) -> Self {
+        Self::furnished(&[arguments, &["--as-pid2", "sleep", "infinity"]].concat())
     }
 
     /// A host with systemd, journald, logind, sshd, cron and atd running.

@@ -1,0 +1,40 @@
+//! Whether a user is at work. If nobody can tell, they are.
+
+use std::time::{Duration, Instant};
+
+use crate::model::{Account, Problem, listed};
+use crate::roster::Roster;
+use crate::sys::processes::{self, Process};
+
+const AGENTS: [&str; 3] = ["claude", "codex", "gemini"];
+
+pub fn wait(roster: &Roster, account: &Account, patience: Duration) -> Result<(), Problem> {
+    let mut units: Vec<String> = roster.all_services().keys().map(|service| service.unit(&account.name)).collect();
+    units.push(format!("user@{}.service", account.uid));
+    // Their servers always run. A terminal or an agent inside one is work.
+    let is_work = |process: &Process| {
+        process.has_terminal
+            || AGENTS.contains(&process.name.as_str())
+            || !process.cgroup.split('/').any(|part| units.iter().any(|unit| unit == part))
+    };
+    let (start, mut announced) = (Instant::now(), false);
+    loop {
+        let why = match processes::of(&account.name, account.uid)
+            .map(|running| listed(running.into_iter().filter(is_work)))
+        {
+            Ok(work) if work.is_empty() => return Ok(()),
+            Ok(work) => work,
+            Err(problem) => problem.cause,
+        };
+        if start.elapsed() >= patience {
+            return Err(Problem::new(
+                format!("{} counts as busy: {why}", account.name),
+                "ask them to log out, wait longer with --wait, or go ahead with --force",
+            ));
+        }
+        if !std::mem::replace(&mut announced, true) {
+            tracing::warn!("{} is busy; waiting up to {} seconds", account.name, patience.as_secs());
+        }
+        std::thread::sleep(Duration::from_millis(250));
+    }
+}

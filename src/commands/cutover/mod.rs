@@ -1,0 +1,252 @@
+//! `cutover`: takes away what is beyond a user's tier, then lets the routine run add the rest. `--rollback` undoes both.
+
+mod idle;
+mod record;
+mod standing;
+
+use std::path::{Path, PathBuf};
+use std::time::Duration;
+
+use self::record::Rollback;
+use super::procedure::Procedure;
+use super::{Invocation, Outcome, confirmed, refusal, spare_last_admin};
+use crate::engine::{self, Ground, Options};
+use crate::home::clone;
+use crate::home::inherit::Base;
+use crate::home::kubeconfig::Cluster;
+use crate::home::swap::{self, Becomes, Before, Place};
+use crate::home::worker::{self, Job, Task};
+use crate::host::shell;
+use crate::ledger;
+use crate::model::{Account, Change, Digest, Finding, Problem, Subject, Tier, UserName};
+use crate::report::Report;
+use crate::roster::User;
+use crate::sys::lock::Lock;
+use crate::sys::{files, process, systemd};
+
+#[derive(Clone, Copy, Debug)]
+pub struct Request<'a> {
+    pub user: &'a UserName,
+    pub confirm: Option<&'a str>,
+    pub rollback: bool,
+    /// How long to wait for the user to be idle. `None` does not look.
+    pub wait: Option<Duration>,
+}
+
+pub fn run(invocation: &Invocation, request: Request<'_>) -> Outcome {
+    let (name, refuse) = (request.user, refusal(Subject::Account));
+    // The long wait holds no lock. The short look after it, under the lock, is the one that counts.
+    let wait = |ground: &Ground, patience: Option<Duration>| {
+        let (account, _) = admit(ground, &request, invocation.dry_run)?;
+        patience
+            .filter(|_| !invocation.dry_run)
+            .map_or(Ok(()), |patience| idle::wait(&ground.roster, &account, patience))
+    };
+    super::require_root()?;
+    wait(&invocation.ground()?, request.wait).map_err(&refuse)?;
+    let (lock, ground) = invocation.begin()?;
+    wait(&ground, request.wait.map(|_| Duration::ZERO)).map_err(&refuse)?;
+
+    let (account, user) = admit(&ground, &request, invocation.dry_run).map_err(&refuse)?;
+    let (action, done) = if request.rollback {
+        ("rollback", roll_back(&ground, lock.as_ref(), &account, user))
+    } else {
+        ("cutover", cut_over(invocation, &ground, lock.as_ref(), &account, user))
+    };
+    let (report, remains) = done.map_err(&refuse)?;
+    Ok(invocation.conclude(name, action, report, remains))
+}
+
+fn admit<'a>(ground: &'a Ground, request: &Request<'_>, dry_run: bool) -> Result<(Account, &'a User), Problem> {
+    let name = request.user;
+    let user = ground.users().get(name).copied();
+    let user = user.ok_or_else(|| {
+        Problem::new(
+            format!("{name} is not in the roster for this host, or is held"),
+            "list them with the tier that they should have",
+        )
+    })?;
+    let entry = ground.database.users.get(&**name).filter(|entry| !entry.uid.is_system());
+    let entry = entry.ok_or_else(|| {
+        Problem::new(
+            format!("{name} has no ordinary local account"),
+            "`apply` makes one; correct k8s_users by hand if that blocks it",
+        )
+    })?;
+    if !request.rollback {
+        if user.tier != Tier::Admin && ground.database.is_in(name, "sudo") {
+            spare_last_admin(ground, name)?;
+        }
+        confirmed(name, request.confirm, dry_run)?;
+    }
+    Ok((entry.account(name), user))
+}
+
+fn survey_home(ground: &Ground, account: &Account, user: &User, stamp: String) -> Result<Vec<Place>, Problem> {
+    let roster = &ground.roster;
+    let base = roster.base().map(|path| Base::read(path, &ground.ledger)).transpose()?;
+    let others = ground
+        .database
+        .users
+        .values()
+        .filter(|entry| entry.uid != account.uid && (!entry.uid.is_system() || entry.uid.0 == 0));
+    let wanted = swap::Wanted {
+        clones: roster
+            .repo
+            .iter()
+            .flat_map(|repo| clone::orders(user, repo))
+            .map(|order| order.place().trim_start_matches("~/").into())
+            .collect(),
+        kubeconfig: roster
+            .kubernetes
+            .as_ref()
+            .map(|section| Cluster::read(section, ground.trust()))
+            .transpose()?
+            .map(|cluster| cluster.render(user)),
+        launcher: shell::LAUNCHER.into(),
+        base: base.map(|base| {
+            (
+                base.path.canonicalize().unwrap_or_default(),
+                base.links.keys().map(|(folder, name)| Path::new(folder).join(name)).collect(),
+            )
+        }),
+        other_homes: others.map(|entry| entry.home.clone()).filter(|home| !account.home.starts_with(home)).collect(),
+        stamp,
+    };
+    worker::call(Task::Survey, account, &wanted, process::DEADLINE, |_| {})
+}
+
+fn describe(name: &UserName, place: &Place) -> Option<Change> {
+    let path = place.path.display();
+    let summary = match (&place.before, &place.becomes) {
+        (Before::Absent, None) => return None,
+        (Before::Absent, Some(Becomes::Marker)) => {
+            "let ~/.claude get the base's links, beside their own files".to_owned()
+        }
+        (Before::SetAside(aside), None) => format!("replace ~/{path}, keeping it as ~/{}", aside.display()),
+        (Before::SetAside(aside), Some(_)) => {
+            format!("point ~/{path} to the shared one, keeping it as ~/{}", aside.display())
+        }
+        (Before::Link(target), None) => format!("replace the link ~/{path} -> {}", target.display()),
+        (_, Some(_)) => format!("point ~/{path} to the shared one"),
+    };
+    Some(Change::update(name, Subject::Home, summary))
+}
+
+fn cut_over(
+    invocation: &Invocation,
+    ground: &Ground,
+    lock: Option<&Lock>,
+    account: &Account,
+    user: &User,
+) -> Result<(Report, Vec<String>), Problem> {
+    let (name, clients) = (&account.name, ground.clients());
+    let standing::Survey { now, tier, foreign } = standing::survey(ground, &clients, account, user)?;
+    let earlier = Rollback::load(name)?.filter(|record| record.uid == account.uid);
+    // A cutover that was cut short goes on under its own record, which alone knows how things were.
+    let mut record = earlier.clone().filter(|record| !record.finished).unwrap_or_else(|| now.clone());
+    let found = survey_home(ground, account, user, Rollback::stamp(record.began))?;
+    let known = std::mem::take(&mut record.places);
+    let is_new = |place: &Place| {
+        !known
+            .iter()
+            .any(|old| old.path == place.path || old.before != Before::Absent && place.path.starts_with(&old.path))
+    };
+    record.places = known.iter().cloned().chain(found.into_iter().filter(is_new)).collect();
+
+    let (places, mut procedure) = (record.places.clone(), Procedure::default());
+    standing::plan(ground, &clients, name, (&now, &tier), &mut procedure);
+    for (change, place) in places.iter().filter_map(|place| Some((describe(name, place)?, place))) {
+        procedure.will(change, |_| worker::run_one(account, &Job::Swap(place.clone())).map(drop));
+    }
+    let is_recorded = !procedure.steps.is_empty() || earlier.as_ref().is_none_or(|record| !record.finished);
+    if now.groups != tier.groups && systemd::is_running() {
+        let units: Vec<String> = ground.roster.all_services().keys().map(|service| service.unit(name)).collect();
+        let change = Change::update(name, Subject::Server, "restart their running servers, which hold the old groups");
+        procedure.will(change, move |_| restart(&units));
+    }
+    let leftovers = standing::leftovers(ground, account, user, &foreign)
+        .into_iter()
+        .map(|(subject, problem)| Finding::error(Some(name), subject, problem));
+    let remains = vec![format!("their own files; `cutover {name} --rollback` puts everything back")];
+    let Some(lock) = lock else {
+        procedure.findings.extend(leftovers);
+        return Ok((procedure.describe(), remains));
+    };
+
+    if is_recorded {
+        record.save(name)?;
+    }
+    clients.begin_writing();
+    let mut ledger = ground.ledger.clone();
+    let mut report = procedure.attempt_all(&mut ledger);
+    report.keep(ledger.save());
+    match invocation.ground() {
+        Ok(ground) => {
+            let clients = ground.clients();
+            report.merge(engine::apply_for(
+                name,
+                lock,
+                &ground,
+                &clients,
+                engine::plan(&ground, &clients, Options::default()),
+            ));
+        }
+        Err(findings) => report.findings.extend(findings),
+    }
+    if is_recorded && !report.findings.iter().any(|finding| finding.is_error() && finding.user.is_some()) {
+        report.keep(finish(account, record));
+    }
+    leftovers.for_each(|finding| report.note(finding));
+    Ok((report, remains))
+}
+
+/// `try-restart` leaves a stopped unit stopped, and fails for one that does not exist.
+fn restart(units: &[String]) -> Result<(), Problem> {
+    let running =
+        systemd::activities(units)?.into_iter().filter(|(_, activity)| *activity == systemd::Activity::Running);
+    running.map(|(unit, _)| unit).try_for_each(|unit| systemd::systemctl(&["try-restart"], [unit.as_str()]).map(drop))
+}
+
+fn finish(account: &Account, mut record: Rollback) -> Result<(), Problem> {
+    let paths: Vec<&PathBuf> = record.places.iter().map(|place| &place.path).collect();
+    let digests: Vec<Digest> = worker::call(Task::Fingerprint, account, &paths, process::DEADLINE, |_| {})?;
+    record.places.iter_mut().zip(digests).for_each(|(place, digest)| place.after = Some(digest));
+    record.finished = true;
+    record.save(&account.name)
+}
+
+fn roll_back(
+    ground: &Ground,
+    lock: Option<&Lock>,
+    account: &Account,
+    user: &User,
+) -> Result<(Report, Vec<String>), Problem> {
+    let (name, clients) = (&account.name, ground.clients());
+    let record = Rollback::load(name)?.filter(|record| record.uid == account.uid && record.k8s_user == user.k8s_user);
+    let record = record
+        .ok_or_else(|| Problem::new(format!("no cutover of {name} is on record"), "there is nothing to roll back"))?;
+    let now = standing::survey(ground, &clients, account, user)?.now;
+    let (stamp, mut procedure) = (Rollback::stamp(ledger::now()), Procedure::default());
+    standing::plan(ground, &clients, name, (&now, &record), &mut procedure);
+    procedure.will(Change::update(name, Subject::Home, "put the home back as it was"), |_| {
+        record
+            .places
+            .iter()
+            .try_for_each(|place| worker::run_one(account, &Job::Undo(place.clone(), stamp.clone())).map(drop))
+    });
+    let remains = vec![format!(
+        "whatever they changed since the cutover; where that was in the way, its name now ends in .after-cutover-{stamp}"
+    )];
+    if lock.is_none() {
+        return Ok((procedure.describe(), remains));
+    }
+    clients.begin_writing();
+    let mut ledger = ground.ledger.clone();
+    let mut report = procedure.attempt_all(&mut ledger);
+    report.keep(ledger.save());
+    if report.errors() == 0 {
+        report.keep(files::remove(&record::path(name)));
+    }
+    Ok((report, remains))
+}

@@ -1,0 +1,100 @@
+//! Stage 1: every way in is closed, and nothing is deleted.
+
+use std::collections::BTreeSet;
+
+use super::Work;
+use super::gate::Leaver;
+use crate::commands::procedure::Procedure;
+use crate::engine::Ground;
+use crate::home::worker;
+use crate::host::accounts::login::{self, Shadow};
+use crate::host::accounts::presence;
+use crate::host::{routes, units};
+use crate::ledger::{Ledger, Origin};
+use crate::model::{Change, Plan, Problem, Step, Subject, listed};
+use crate::report::count;
+use crate::services::Clients;
+use crate::services::authentik::group;
+use crate::sys::processes;
+
+pub fn local<'a>(ground: &Ground, leaver: &'a Leaver<'_>, ledger: &mut Ledger) -> Work<'a> {
+    let (name, mut procedure) = (leaver.name, Procedure::default());
+    if leaver.record.origin == Origin::External {
+        procedure.warn(
+            name,
+            Subject::Account,
+            Problem::new("the account is external, so it cannot be locked here", "disable it in its directory"),
+        );
+    }
+    keep_locked(leaver, &mut procedure);
+
+    for Step { change, action } in procedure.absorb(routes::withdraw(name, &routes::observe(), ledger)) {
+        procedure.will(change, move |ledger| routes::apply(&action, &BTreeSet::new(), ledger));
+    }
+    let mut services = ground.roster.all_services();
+    for name in ledger.ports.keys() {
+        services.entry(name.clone()).or_default();
+    }
+    let (observation, mut stops) = (units::observe(&services, ground.trust()), Plan::default());
+    observation.gaps().for_each(|problem| stops.fail(name, Subject::Server, problem));
+    services.keys().for_each(|service| observation.shut_down(name, &service.unit(name), "cut", &mut stops));
+    for Step { change, action } in procedure.absorb(stops) {
+        procedure.will(change, move |_| units::apply(&[&action]).into_iter().collect());
+    }
+    end_presence(leaver, &mut procedure);
+
+    let remains = ["their account, home and port", "their access to the cluster and to Vault, until `revoke`"];
+    Work { procedure, remains: remains.map(str::to_owned).into() }
+}
+
+pub fn keep_locked<'a>(leaver: &'a Leaver<'_>, procedure: &mut Procedure<'a>) {
+    if leaver.entry.is_some() && !Shadow::read(leaver.name).is_ok_and(|shadow| shadow.is_cut_off()) {
+        procedure.will(Change::remove(leaver.name, Subject::Account, "lock and expire the account"), |_| {
+            login::cut_off(leaver.name)
+        });
+    }
+}
+
+pub fn end_presence<'a>(leaver: &'a Leaver<'_>, procedure: &mut Procedure<'a>) {
+    let (name, uid) = (leaver.name, leaver.record.uid);
+    let summary = match (processes::of(name, uid), presence::jobs(name, uid)) {
+        (Ok(running), Ok(jobs)) if running.is_empty() && jobs.is_empty() => return,
+        (Ok(running), Ok(jobs)) if jobs.is_empty() => {
+            format!("end their sessions and {}", count(running.len(), "process"))
+        }
+        (Ok(_), Ok(jobs)) => {
+            format!("end their sessions and processes, and set aside {}", listed(jobs.iter().map(|job| job.display())))
+        }
+        _ => "end their sessions, jobs and processes".to_owned(),
+    };
+    procedure.will(Change::remove(name, Subject::Account, summary), move |_| {
+        presence::end(name, uid, || worker::kill_all(&leaver.account()))
+    });
+}
+
+pub fn shared<'a>(clients: &'a Clients<'_>, leaver: &Leaver<'_>) -> Work<'a> {
+    let (name, mut work) = (leaver.name, Work::default());
+    let Some(authentik) = clients.authentik() else { return work };
+    let Some(login) = &leaver.login else {
+        work.remains.push("their Authentik membership: the roster still wants that login, or it is not known".into());
+        return work;
+    };
+    let membership = authentik.and_then(|authentik| {
+        let observation = group::observe(authentik, std::iter::empty())?;
+        Ok(observation
+            .account(login)?
+            .cloned()
+            .zip(observation.group)
+            .map(|(account, group)| (authentik, account, group)))
+    });
+    match membership {
+        Ok(Some((authentik, account, group))) => {
+            let change =
+                Change::remove(name, Subject::Group, format!("remove {} from the Authentik group", account.username));
+            work.procedure.will(change, move |_| authentik.set_member(&group, account.pk, false));
+        }
+        Ok(None) => {}
+        Err(problem) => work.procedure.fail(name, Subject::Group, problem),
+    }
+    work
+}

@@ -1,0 +1,188 @@
+//! Stage 3: the account and its home go, once an archive of them has been read back and compared.
+
+use std::os::unix::fs::MetadataExt;
+use std::path::{Path, PathBuf};
+
+use anyhow::Context;
+
+use super::gate::Leaver;
+use super::{Work, cut, progress};
+use crate::engine::Ground;
+use crate::host::accounts::login::Shadow;
+use crate::host::accounts::{self, presence};
+use crate::host::archive::{self, Manifest, Sources};
+use crate::host::ports;
+use crate::ledger::{self, Origin};
+use crate::model::{Account, Change, Problem, Remedy, Subject, Uid, listed};
+use crate::report::Progress;
+use crate::services::Clients;
+use crate::sys::dir::draft_name;
+use crate::sys::{files, mounts, passwd, trust};
+
+pub fn plan<'a>(ground: &'a Ground, _clients: &'a Clients<'_>, leaver: &'a Leaver<'_>) -> Result<Work<'a>, Problem> {
+    let (name, account, mut work) = (leaver.name, leaver.account(), Work::default());
+    if leaver.record.origin == Origin::External {
+        return Err(Problem::new(
+            "the account is external, and its home may serve other hosts",
+            "remove both through the directory",
+        ));
+    }
+    let home = check_home(ground, &account)?;
+    let mail = Some(Path::new("/var/mail").join(&**name))
+        .filter(|mail| mail.symlink_metadata().is_ok_and(|found| found.is_file() && found.uid() == account.uid.0));
+    cut::keep_locked(leaver, &mut work.procedure);
+    cut::end_presence(leaver, &mut work.procedure);
+
+    let stamp = leaver.progress.cut.unwrap_or_default().strftime("%Y%m%dT%H%M%SZ");
+    let folder = &ground.roster.offboard.archive_dir;
+    let path = leaver.progress.archive.clone().unwrap_or_else(|| folder.join(format!("{name}-{stamp}.tar.zst")));
+    work.remains.push(format!("the archive {}, which `restore` brings back", path.display()));
+    work.remains
+        .push(format!("any file outside the home that UID {} owns; that number is never given out again", account.uid));
+    // The home is whole or gone, never half deleted. While it is whole, it is archived afresh.
+    if leaver.progress.archive.is_none() || home.is_some() && leaver.entry.is_some() {
+        check_folder(ground, folder, home.as_deref())?;
+        let (manifest, trees) = (manifest(ground, leaver)?, home.iter().chain(&mail).cloned().collect());
+        work.procedure.will(
+            Change::add(name, Subject::Account, format!("archive to {}, and compare", path.display())),
+            move |ledger| {
+                write_archive(&path, &manifest, trees)?;
+                progress(ledger, name).into_iter().for_each(|progress| progress.archive = Some(path.clone()));
+                ledger.save()
+            },
+        );
+    } else if !path.is_file() {
+        return Err(Problem::new(
+            format!("the archive {} is gone", path.display()),
+            "put it back, then run the stage again",
+        ));
+    }
+
+    let doomed = account.home.file_name().map(|leaf| account.home.with_file_name(draft_name(leaf)));
+    if let Some(doomed) = doomed.filter(|doomed| home.is_some() || doomed.exists()) {
+        work.procedure.will(
+            Change::remove(name, Subject::Account, format!("delete {}", account.home.display())),
+            move |_| {
+                if let Some(home) = home {
+                    files::remove_tree(&doomed)?;
+                    files::rename(&home, &doomed)?;
+                }
+                files::remove_tree(&doomed)
+            },
+        );
+    }
+    work.procedure.will(
+        Change::remove(name, Subject::Account, "delete the account, its mail, its jobs and its port files"),
+        move |ledger| {
+            accounts::delete(name, account.gid)?;
+            let env_files = ledger.ports.keys().map(|service| ports::env_path(service, name).into());
+            mail.into_iter().chain(env_files).try_for_each(|file: PathBuf| files::remove(&file))?;
+            files::remove_tree(&presence::shelf(name))?;
+            ledger.retire(name);
+            Ok(())
+        },
+    );
+    Ok(work)
+}
+
+/// The home's real path, if there is one. Refuses any whose deletion could take something else along.
+fn check_home(ground: &Ground, account: &Account) -> Result<Option<PathBuf>, Problem> {
+    let home = &account.home;
+    let refuse = |why: &str| {
+        let remedy = format!(
+            "nothing was deleted; give {0} a folder of their own with `usermod --home`, then run the stage again",
+            account.name
+        );
+        Err(Problem::new(format!("the home {} {why}", home.display()), remedy))
+    };
+    let found = match home.components().collect::<PathBuf>().symlink_metadata() {
+        Err(error) if error.kind() == std::io::ErrorKind::NotFound => return Ok(None),
+        found => found
+            .with_context(|| format!("cannot inspect {}", home.display()))
+            .remedy("mend that, then run the stage again")?,
+    };
+    if !found.is_dir() {
+        return refuse("is a link, or no folder");
+    }
+    let real =
+        home.canonicalize().with_context(|| format!("cannot resolve {}", home.display())).remedy(files::READ_REMEDY)?;
+    let Some(parent) = real.parent().filter(|parent| parent.parent().is_some()) else {
+        return refuse("is the root, or a folder directly under it");
+    };
+    let others = ground.database.users.iter().filter(|(name, _)| ***name != *account.name);
+    let sharers = listed(
+        others
+            .filter(|(_, entry)| entry.home.canonicalize().is_ok_and(|other| other.starts_with(&real)))
+            .map(|(name, _)| name),
+    );
+    if !sharers.is_empty() {
+        return refuse(&format!("is shared with {sharers}"));
+    }
+    if found.uid() != account.uid.0 {
+        return refuse(&format!("belongs to UID {}", found.uid()));
+    }
+    if trust::check(home.parent().unwrap_or(parent), &ground.database).is_err() {
+        return refuse("lies in a folder that another user can alter");
+    }
+    let points = mounts::points().remedy("mount /proc, then run again")?;
+    match points.iter().find(|point| point.starts_with(&real)) {
+        Some(point) => Err(Problem::new(
+            format!("something is mounted at {}", point.display()),
+            "nothing was deleted; unmount it, then run the stage again",
+        )),
+        None => Ok(Some(real)),
+    }
+}
+
+fn check_folder(ground: &Ground, folder: &Path, home: Option<&Path>) -> Result<(), Problem> {
+    let existing = folder.ancestors().find_map(|above| above.canonicalize().ok()).unwrap_or_default();
+    if home.is_some_and(|home| existing.starts_with(home)) {
+        return Err(Problem::new(
+            "the archive would lie in the home that it is to outlive",
+            "change `offboard.archive_dir`",
+        ));
+    }
+    trust::check(&existing, &ground.database)
+}
+
+fn manifest(ground: &Ground, leaver: &Leaver<'_>) -> Result<Manifest, Problem> {
+    let name = leaver.name;
+    let ranges = |path| {
+        Ok(passwd::subordinates(path)?
+            .into_iter()
+            .filter(|(owner, _)| **owner == **name)
+            .map(|(_, range)| range)
+            .collect())
+    };
+    let ports: std::collections::BTreeMap<_, _> =
+        ground.ledger.ports.iter().filter_map(|(service, ports)| Some((service.clone(), *ports.get(name)?))).collect();
+    let env_file = |service: &crate::model::ServiceName| {
+        Some((service.clone(), std::fs::read_to_string(ports::env_path(service, name)).ok()?))
+    };
+    Ok(Manifest {
+        account: leaver.account(),
+        comment: leaver.entry.map(|entry| entry.comment.clone()).unwrap_or_default(),
+        shell: leaver.entry.map_or_else(|| accounts::DEFAULT_SHELL.into(), |entry| entry.shell.clone()),
+        shadow: leaver.entry.map(|_| Shadow::read(name)).transpose()?,
+        groups: ground.database.listed_groups(name).to_vec(),
+        subuids: ranges("/etc/subuid")?,
+        subgids: ranges("/etc/subgid")?,
+        env_files: ports.keys().filter_map(env_file).collect(),
+        ports,
+        record: leaver.record.clone(),
+    })
+}
+
+fn write_archive(path: &Path, manifest: &Manifest, trees: Vec<PathBuf>) -> Result<(), Problem> {
+    let (name, shelf) = (&manifest.account.name, presence::shelf(&manifest.account.name));
+    let is_theirs =
+        |uid: Uid| uid == manifest.account.uid || manifest.subuids.iter().any(|range| range.contains(&uid.0));
+    let sources = Sources::survey(&shelf, trees, is_theirs);
+    for link in &sources.left_out {
+        tracing::warn!("{:?} is a hard link to someone else's file, and is not archived", link.display().to_string());
+    }
+    ledger::make_private(path.parent().unwrap_or(path))?;
+    let progress = Progress::new();
+    let bar = progress.counter(format!("{name}: archiving and comparing"));
+    archive::write(path, manifest, &sources, |done, total| bar.set(done, total))
+}

@@ -1,0 +1,112 @@
+//! `offboard`: staged removal, from what the ledger knows. The routine run never comes here.
+
+mod cut;
+mod destroy;
+mod gate;
+pub mod list;
+mod revoke;
+
+use self::gate::Leaver;
+use super::procedure::Procedure;
+use super::{Invocation, Outcome, refusal};
+use crate::engine::Ground;
+use crate::ledger::{self, Ledger, Offboarding, Stage};
+use crate::model::{Change, Problem, Subject, UserName};
+use crate::report::Report;
+
+#[derive(Clone, Copy, Debug)]
+pub struct Request<'a> {
+    pub user: &'a UserName,
+    pub stage: Stage,
+    pub confirm: Option<&'a str>,
+    pub hold: bool,
+    pub end_sessions: bool,
+}
+
+/// A stage's steps, and what will still be there after them.
+#[derive(Default)]
+struct Work<'a> {
+    procedure: Procedure<'a>,
+    remains: Vec<String>,
+}
+
+fn progress<'a>(ledger: &'a mut Ledger, name: &UserName) -> Option<&'a mut Offboarding> {
+    ledger.accounts.get_mut(name)?.offboarding.as_mut()
+}
+
+pub fn run(invocation: &Invocation, request: Request<'_>) -> Outcome {
+    let (_lock, ground) = invocation.begin()?;
+    let (name, mut ledger) = (request.user, ground.ledger.clone());
+    if request.stage == Stage::Destroy && ledger.was_destroyed(name) && !ground.database.users.contains_key(&**name) {
+        return Ok(invocation.show(&Report::done()));
+    }
+    let leaver =
+        Leaver::admit(&ground, &request, invocation.dry_run, &mut ledger).map_err(refusal(Subject::Account))?;
+    let clients = ground.clients();
+    // What it takes to undo a cut is on disk before the cut begins.
+    if !invocation.dry_run && ledger != ground.ledger {
+        ledger.save().map_err(refusal(Subject::Ledger))?;
+    }
+    let (mut report, mut remains) =
+        (if invocation.dry_run { Report::planned(Vec::new(), Vec::new()) } else { Report::done() }, Vec::new());
+    let mut carry_out = |work: Work<'_>, ledger: &mut Ledger| {
+        remains.extend(work.remains);
+        clients.begin_writing();
+        report.merge(match request.stage {
+            _ if invocation.dry_run => work.procedure.describe(),
+            Stage::Destroy => work.procedure.until_failure(ledger),
+            Stage::Cut | Stage::Revoke => work.procedure.attempt_all(ledger),
+        });
+    };
+    match request.stage {
+        // The local part comes first, so that no service can delay it.
+        Stage::Cut => {
+            carry_out(cut::local(&ground, &leaver, &mut ledger), &mut ledger);
+            carry_out(cut::shared(&clients, &leaver), &mut ledger);
+        }
+        Stage::Revoke => {
+            carry_out(revoke::plan(&ground, &clients, &leaver, request.end_sessions), &mut ledger);
+            if !invocation.dry_run {
+                carry_out(revoke::confirm(&ground, &clients, &leaver, &ledger), &mut ledger);
+            }
+        }
+        Stage::Destroy => {
+            carry_out(destroy::plan(&ground, &clients, &leaver).map_err(refusal(Subject::Account))?, &mut ledger)
+        }
+    }
+    if !invocation.dry_run {
+        if report.errors() == 0
+            && let Some(progress) = progress(&mut ledger, name)
+        {
+            if request.stage == Stage::Cut { &mut progress.cut } else { &mut progress.revoked }
+                .get_or_insert_with(ledger::now);
+        }
+        report.keep(ledger.save());
+    }
+    Ok(invocation.conclude(name, &request.stage.to_string(), report, remains))
+}
+
+/// Lets the roster decide again about a user whom `--hold` cut.
+pub fn release(invocation: &Invocation, name: &UserName) -> Outcome {
+    let (_lock, Ground { mut ledger, .. }) = invocation.begin()?;
+    if !ledger.is_held(name) {
+        return Err(refusal(Subject::Account)(Problem::new(
+            format!("{name} is not held"),
+            "`provision-users offboard` lists who is",
+        )));
+    }
+    let mut procedure = Procedure::default();
+    procedure.will(
+        Change::update(
+            name,
+            Subject::Account,
+            "release the hold; if the roster lists them, the next `apply` brings them back",
+        ),
+        |ledger| {
+            progress(ledger, name).into_iter().for_each(|progress| progress.hold = false);
+            ledger.save()
+        },
+    );
+    let report = if invocation.dry_run { procedure.describe() } else { procedure.attempt_all(&mut ledger) };
+    Ok(invocation.conclude(name, "release", report, Vec::new()))
+}

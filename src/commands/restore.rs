@@ -1,0 +1,134 @@
+//! `restore`: undoes `destroy`. The account comes back as `revoke` left it, locked until the roster lists it again.
+
+use std::path::Path;
+
+use super::procedure::Procedure;
+use super::{Invocation, Outcome, refusal};
+use crate::engine::Ground;
+use crate::host::accounts::{self, presence};
+use crate::host::archive::{self, Manifest, relative};
+use crate::host::ports;
+use crate::ledger::Ledger;
+use crate::model::{Change, Problem, Remedy, Subject, UserName, listed};
+use crate::sys::dir::{Attributes, draft_name};
+use crate::sys::{files, trust};
+
+pub fn run(invocation: &Invocation, name: &UserName, archive: &Path) -> Outcome {
+    let (_lock, ground) = invocation.begin()?;
+    let archive = std::path::absolute(archive).unwrap_or_else(|_| archive.to_owned());
+    // An archive says which groups the account is in, so it is obeyed like a roster.
+    let manifest = trust::check(&archive, &ground.database).and_then(|()| archive::read_manifest(&archive));
+    let manifest = manifest
+        .and_then(|manifest| check(&ground, name, &manifest).map(|()| manifest))
+        .map_err(refusal(Subject::Account))?;
+    let procedure = plan(&ground, &archive, &manifest);
+    let report =
+        if invocation.dry_run { procedure.describe() } else { procedure.until_failure(&mut ground.ledger.clone()) };
+    let remains = "the lock on the account: put their entry back in the roster, and `apply` lifts it".to_owned();
+    Ok(invocation.conclude(name, "restore", report, vec![remains]))
+}
+
+fn check(ground: &Ground, name: &UserName, Manifest { account, .. }: &Manifest) -> Result<(), Problem> {
+    if account.name != *name {
+        return Err(Problem::new(
+            format!("this is the archive of {}, not of {name}", account.name),
+            "name the right archive",
+        ));
+    }
+    let record = ground.ledger.accounts.get(name);
+    // A `destroy` or a `restore` that was cut short.
+    let is_under_way = record.is_some_and(|record| {
+        record.uid == account.uid && record.offboarding.as_ref().is_some_and(|progress| progress.archive.is_some())
+    });
+    let holder = ground
+        .ledger
+        .accounts
+        .iter()
+        .find(|(other, record)| *other != name && record.uid == account.uid)
+        .map(|(other, _)| other.to_string());
+    let holder =
+        holder.or_else(|| ground.database.names_of(account.uid).iter().find(|other| ***other != **name).cloned());
+    let group = ground
+        .database
+        .group_name(account.gid)
+        .filter(|group| ![&**name, "users"].contains(group) && !crate::model::Uid(account.gid.0).is_system());
+    let obstacle = match (holder, group) {
+        (Some(holder), _) => format!("UID {} is now that of {holder}", account.uid),
+        (_, Some(group)) if !ground.database.holders_of(account.gid).is_empty() && account.gid.0 == account.uid.0 => {
+            format!("GID {} is now that of {group}", account.gid)
+        }
+        _ if is_under_way => return Ok(()),
+        _ if ground.database.users.contains_key(&**name) => format!("an account named {name} exists"),
+        _ if account.home.symlink_metadata().is_ok() => format!("{} exists", account.home.display()),
+        _ if account.uid.is_system() || !account.home.is_absolute() => {
+            "the archive describes no person's account".to_owned()
+        }
+        _ => return Ok(()),
+    };
+    Err(Problem::new(
+        obstacle,
+        "nothing is overwritten; clear that away first, or take the files out with `tar --zstd --extract`",
+    ))
+}
+
+fn plan<'a>(ground: &'a Ground, path: &'a Path, manifest: &'a Manifest) -> Procedure<'a> {
+    let (account, mut procedure) = (&manifest.account, Procedure::default());
+    let name = &account.name;
+    let add = |summary: String| Change::add(name, Subject::Account, summary);
+    let enrol = move |ledger: &mut Ledger, archive: Option<&Path>| {
+        let mut record = manifest.record.clone();
+        record.offboarding.get_or_insert_default().archive = archive.map(Path::to_owned);
+        ledger.take_back(name, record, &manifest.ports);
+        ledger.save()
+    };
+    procedure.will(add(format!("unpack {}", account.home.display())), move |ledger| {
+        enrol(ledger, Some(path))?;
+        unpack(path, manifest)
+    });
+    let (groups, gone): (Vec<&String>, Vec<&String>) =
+        manifest.groups.iter().partition(|group| ground.database.groups.contains_key(*group));
+    if !gone.is_empty() {
+        procedure.warn(
+            name,
+            Subject::Account,
+            Problem::new(
+                format!("these groups of theirs are gone: {}", listed(gone)),
+                "`apply` makes those of the tier",
+            ),
+        );
+    }
+    procedure.will(add(format!("create with UID {}, locked and expired", account.uid)), move |ledger| {
+        accounts::recreate(account, &manifest.shell, &manifest.comment, manifest.shadow.as_ref(), &groups)?;
+        accounts::return_subordinates(name, &manifest.subuids, &manifest.subgids)?;
+        for (service, text) in manifest.env_files.iter().filter(|(service, _)| ledger.port(service, name).is_some()) {
+            files::write(ports::env_path(service, name).as_ref(), text.as_bytes(), Attributes::PUBLIC)?;
+        }
+        enrol(ledger, None)
+    });
+    procedure
+}
+
+/// Unpacks beside the home, and moves that into place last, so that it is whole or absent.
+fn unpack(path: &Path, Manifest { account, .. }: &Manifest) -> Result<(), Problem> {
+    let (home, name) = (&account.home, &account.name);
+    let staging = home.with_file_name(draft_name(home.file_name().unwrap_or_default()));
+    files::remove_tree(&staging)?;
+    if home.symlink_metadata().is_ok() {
+        return Ok(());
+    }
+    let parent = home.parent().unwrap_or(home);
+    files::make_folders(parent, 0o755).remedy(files::WRITE_REMEDY)?;
+    let placed = archive::unpack(path, &staging).and_then(|()| {
+        let real = parent.canonicalize().unwrap_or_default().join(home.file_name().unwrap_or_default());
+        let unpacked =
+            [&real, home].map(|home| staging.join(relative(home))).into_iter().find(|unpacked| unpacked.is_dir());
+        for (folder, shelved) in [("var/mail", false), ("var/spool/cron", true), ("var/lib/systemd/linger", true)] {
+            for file in files::tree(&staging.join(folder)).filter(|entry| entry.file_type().is_file()) {
+                let root = if shelved { presence::shelf(name) } else { "/".into() };
+                files::move_file(file.path(), &root.join(file.path().strip_prefix(&staging).unwrap_or(file.path())))?;
+            }
+        }
+        unpacked.map_or(Ok(()), |unpacked| files::rename(&unpacked, home))
+    });
+    files::remove_tree(&staging).and(placed)
+}

@@ -1,0 +1,149 @@
+//! A destroyed account's archive. GNU tar reads and writes the files, so that every attribute is kept the way that
+//! standard tar expects it; the compression is done here, on several cores.
+
+mod tar;
+
+use std::collections::BTreeMap;
+use std::fs::{File, OpenOptions};
+use std::io;
+use std::ops::Range;
+use std::os::unix::fs::{MetadataExt, OpenOptionsExt};
+use std::path::{Path, PathBuf};
+
+use anyhow::Context;
+use serde::{Deserialize, Serialize};
+
+use super::accounts::login::Shadow;
+use crate::ledger::{self, Record};
+use crate::model::{Account, Port, Problem, Remedy, ServiceName, Uid};
+use crate::sys::dir::{Dir, draft_name};
+use crate::sys::{files, pool};
+
+const MANIFEST: &str = "provision-users.json";
+const VERSION: u32 = 1;
+/// More would be quicker on a large machine, and each costs about 20 MB.
+const MAX_COMPRESSORS: usize = 3;
+
+/// The archive's first member: all that it takes to make the account again.
+#[derive(Debug, Serialize, Deserialize)]
+pub struct Manifest {
+    pub account: Account,
+    pub comment: String,
+    pub shell: PathBuf,
+    /// `None` if someone had deleted the account by hand.
+    pub shadow: Option<Shadow>,
+    pub groups: Vec<String>,
+    pub subuids: Vec<Range<u32>>,
+    pub subgids: Vec<Range<u32>>,
+    pub ports: BTreeMap<ServiceName, Port>,
+    /// The service's env files, which may hold more than the port.
+    pub env_files: BTreeMap<ServiceName, String>,
+    pub record: Record,
+}
+
+/// What goes into an archive besides the manifest.
+#[derive(Debug)]
+pub struct Sources<'a> {
+    /// A folder for root alone. What it holds is archived under its paths within it.
+    pub shelf: &'a Path,
+    /// Absolute paths.
+    pub trees: Vec<PathBuf>,
+    /// Hard links to other people's files.
+    pub left_out: Vec<PathBuf>,
+    pub bytes: u64,
+}
+
+impl<'a> Sources<'a> {
+    pub fn survey(shelf: &'a Path, trees: Vec<PathBuf>, is_theirs: impl Fn(Uid) -> bool) -> Self {
+        let (mut left_out, mut bytes) = (Vec::new(), 0);
+        for entry in trees.iter().flat_map(|tree| files::tree(tree)).filter(|entry| !entry.file_type().is_dir()) {
+            match entry.metadata() {
+                Ok(found) if found.nlink() > 1 && !is_theirs(Uid(found.uid())) => left_out.push(entry.into_path()),
+                found => bytes += found.map_or(0, |found| 512 * (found.blocks() + 3)),
+            }
+        }
+        Self { shelf, trees, left_out, bytes }
+    }
+
+    fn members(&self) -> Vec<std::ffi::OsString> {
+        let shelved = files::tree(&self.shelf.join("var")).filter(|entry| entry.file_type().is_file());
+        let shelved = shelved.filter_map(|entry| Some(entry.path().strip_prefix(self.shelf).ok()?.into()));
+        let mut members = vec!["-C".into(), self.shelf.into(), MANIFEST.into()];
+        members.extend(shelved);
+        if !self.trees.is_empty() {
+            members.extend(["-C".into(), "/".into()]);
+            members.extend(self.trees.iter().map(|tree| relative(tree).into()));
+        }
+        members
+    }
+}
+
+pub fn relative(path: &Path) -> &Path {
+    path.strip_prefix("/").unwrap_or(path)
+}
+
+/// Writes the archive, syncs it, reads it back and compares it with the files. Only then does it get its name.
+pub fn write(
+    path: &Path,
+    manifest: &Manifest,
+    sources: &Sources<'_>,
+    progress: impl Fn(u64, u64),
+) -> Result<(), Problem> {
+    ledger::save(&sources.shelf.join(MANIFEST), VERSION, manifest)?;
+    let draft = path.with_file_name(draft_name(path.file_name().unwrap_or_default()));
+    files::remove(&draft)?;
+    let (members, total) = (sources.members(), 2 * sources.bytes);
+    let write = || {
+        let file = OpenOptions::new().write(true).create_new(true).mode(0o600).open(&draft)?;
+        let mut encoder = zstd::Encoder::new(file, 0)?;
+        encoder.include_checksum(true)?;
+        encoder.multithread(pool::cores().min(MAX_COMPRESSORS).try_into()?)?;
+        tar::create(&members, &sources.left_out, &mut encoder, |done| progress(done, total))?;
+        let file = encoder.finish()?;
+        file.sync_all()?;
+        // Without this, the read below would check the page cache and not the disk.
+        nix::fcntl::posix_fadvise(&file, 0, 0, nix::fcntl::PosixFadviseAdvice::POSIX_FADV_DONTNEED)?;
+        tar::compare(&members, &mut open(&draft)?, |done| progress(sources.bytes + done, total))?;
+        std::fs::rename(&draft, path)?;
+        anyhow::Ok(Dir::open(path.parent().unwrap_or(path))?.sync()?)
+    };
+    let written = write().with_context(|| format!("cannot archive to {}", path.display()));
+    files::remove(&draft)?;
+    written.remedy("nothing was deleted; make room there or set `offboard.archive_dir`, then run the stage again")
+}
+
+fn open(path: &Path) -> io::Result<impl io::Read + use<>> {
+    zstd::Decoder::new(File::open(path)?)
+}
+
+const DAMAGED: &str = "check it with `tar --zstd --list --file`, or use another copy";
+
+pub fn read_manifest(path: &Path) -> Result<Manifest, Problem> {
+    let json = open(path).map_err(Into::into).and_then(|mut archive| tar::first_member(MANIFEST, &mut archive));
+    let json = json.with_context(|| format!("{} is not an archive of an account", path.display())).remedy(DAMAGED)?;
+    ledger::decode(&json, VERSION, DAMAGED).map_err(|problem| problem.at(path.display()))
+}
+
+/// Unpacks everything into an empty folder that only root can enter.
+pub fn unpack(path: &Path, into: &Path) -> Result<(), Problem> {
+    let unpack = || {
+        files::make_folders(into, 0o700)?;
+        tar::extract(into, &mut open(path)?)?;
+        anyhow::Ok(Dir::open(into)?.sync_file_system()?)
+    };
+    unpack().with_context(|| format!("cannot unpack {}", path.display())).remedy(&format!("make room, or {DAMAGED}"))
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_version_1_archive_opens_whole() {
+        let manifest =
+            read_manifest(concat!(env!("CARGO_MANIFEST_DIR"), "/tests/fixtures/archive-v1.tar.zst").as_ref()).unwrap();
+        assert_eq!((&*manifest.account.name, manifest.account.uid), ("dev1", Uid(1000)));
+        assert_eq!(manifest.ports[&ServiceName::t3()], Port(3773));
+        assert!(manifest.shadow.unwrap().is_cut_off() && manifest.record.offboarding.unwrap().revoked.is_some());
+    }
+}

@@ -1,0 +1,83 @@
+//! What it takes to remove someone whom the roster no longer describes, and to undo that.
+
+use std::collections::BTreeSet;
+use std::fmt;
+use std::path::PathBuf;
+
+use jiff::Timestamp;
+use serde::{Deserialize, Serialize};
+
+use crate::model::{Email, KubeUser, Login, Namespace, Tier};
+
+/// Who an account's person was to the shared services, when the roster last listed them.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct Identity {
+    pub login: Login,
+    pub tier: Tier,
+    /// Unknown for an account that only had a route.
+    pub k8s_user: Option<KubeUser>,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub email: Option<Email>,
+    #[serde(default, skip_serializing_if = "BTreeSet::is_empty")]
+    pub namespaces: BTreeSet<Namespace>,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "kebab-case")]
+pub enum Stage {
+    Cut,
+    Revoke,
+    Destroy,
+}
+
+impl fmt::Display for Stage {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.pad(match self {
+            Self::Cut => "cut",
+            Self::Revoke => "revoke",
+            Self::Destroy => "destroy",
+        })
+    }
+}
+
+/// Present from the moment a cut begins until the user is back.
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+#[serde(default)]
+pub struct Offboarding {
+    /// The cut outranks the roster.
+    pub hold: bool,
+    /// `None` if there was no local account to lock.
+    pub login_before: Option<LoginState>,
+    pub home: Option<PathBuf>,
+    /// When each stage first finished.
+    pub cut: Option<Timestamp>,
+    pub revoked: Option<Timestamp>,
+    /// Set once the archive is verified. From then on only `destroy` or `restore` may touch the account.
+    pub archive: Option<PathBuf>,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct LoginState {
+    pub password: PasswordState,
+    /// The shadow file's field: a day number, or nothing.
+    pub expires: String,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "kebab-case")]
+pub enum PasswordState {
+    Unlocked,
+    Locked,
+    Empty,
+}
+
+impl Offboarding {
+    pub fn finished(&self) -> Option<Stage> {
+        self.revoked.map(|_| Stage::Revoke).or(self.cut.map(|_| Stage::Cut))
+    }
+
+    /// When the grace period after the cut ends.
+    pub fn destroyable_from(&self, grace_days: u32) -> Option<Timestamp> {
+        self.cut?.checked_add(jiff::SignedDuration::from_hours(24 * i64::from(grace_days))).ok()
+    }
+}
