@@ -3,6 +3,7 @@ use std::path::PathBuf;
 
 use clap::{Args, Parser, Subcommand};
 
+use super::credentials::{Auth, Creds};
 use crate::commands::rehearse;
 use crate::home::worker;
 use crate::ledger::Stage;
@@ -83,6 +84,12 @@ pub enum Command {
     },
     /// Bring an existing account exactly to its tier, or undo that
     Cutover(Cutover),
+    /// Keep and rotate the credentials that users are given
+    #[command(subcommand)]
+    Creds(Creds),
+    /// Your own logins to Claude, Codex, Gemini and git; needs no root
+    #[command(subcommand)]
+    Auth(Auth),
     /// Print the roster's JSON Schema, for editors
     Schema,
     #[command(name = worker::COMMAND, hide = true)]
@@ -129,7 +136,7 @@ pub struct Cutover {
     pub force: bool,
 }
 
-fn checked<T: Checked>(text: &str) -> Result<T, String> {
+pub fn checked<T: Checked>(text: &str) -> Result<T, String> {
     T::parse(text).map_err(|problem| problem.remedy)
 }
 

@@ -1,6 +1,7 @@
 //! Arguments in, an exit code out.
 
 mod args;
+mod credentials;
 
 use std::process::ExitCode;
 
@@ -9,7 +10,7 @@ use nix::sys::stat::{Mode, umask};
 
 use self::args::{Cli, Command, Converge, Cutover, Offboard};
 use crate::commands::{
-    Exit, Invocation, Outcome, apply, cutover, doctor, offboard, rehearse, restore, status, validate,
+    Exit, Invocation, Outcome, apply, auth, creds, cutover, doctor, offboard, rehearse, restore, status, validate,
 };
 use crate::engine::Options;
 use crate::home::worker;
@@ -19,10 +20,11 @@ use crate::roster;
 use crate::sys::raw;
 
 /// Every other variable is dropped, so that a proxy, `SSL_CERT_FILE` or `VAULT_SKIP_VERIFY` cannot change the result.
-const KEPT_VARIABLES: [&str; 9] = [
+const KEPT_VARIABLES: [&str; 10] = [
     "PROVISION_USERS_ROSTER",
     "WORKSTATION_CONFIG_BASE",
     "JOURNAL_STREAM",
+    "CREDENTIALS_DIRECTORY",
     "NO_COLOR",
     "TERM",
     "HOME",
@@ -73,6 +75,8 @@ fn dispatch(cli: &Cli, invocation: &Invocation) -> Outcome {
         Command::Validate => validate::run(invocation),
         Command::Status => status::run(invocation),
         Command::Doctor => doctor::run(invocation),
+        Command::Creds(command) => creds::run(invocation, &command.request()),
+        Command::Auth(command) => auth::run(invocation, command.request()),
         Command::Offboard(Offboard { user: None, .. }) => offboard::list::run(invocation),
         Command::Offboard(Offboard { user: Some(user), release: true, .. }) => offboard::release(invocation, user),
         Command::Offboard(Offboard { user: Some(user), stage, confirm, hold, end_sessions, .. }) => {

@@ -1,12 +1,15 @@
 //! One module for each command.
 
 pub mod apply;
+pub mod auth;
+pub mod creds;
 pub mod cutover;
 pub mod doctor;
 pub mod offboard;
 mod procedure;
 pub mod rehearse;
 pub mod restore;
+mod secret_input;
 pub mod status;
 pub mod validate;
 

@@ -32,7 +32,7 @@ fn gather(ground: &Ground) -> Status {
             kubeconfig: state(Subject::Kubeconfig),
             cluster: state(Subject::Cluster),
             group: state(Subject::Group),
-            credentials: None,
+            credentials: state(Subject::Credentials),
         }
     };
     Status {

@@ -1,13 +1,15 @@
 use std::collections::{BTreeMap, BTreeSet};
 use std::time::Duration;
 
+use super::credentials::store::Store;
+use super::credentials::sync::Sync;
 use super::{Blueprint, Ground, shared};
 use crate::home::inherit;
 use crate::home::worker::{self, Job, Outcome};
 use crate::home::{file, kubeconfig};
 use crate::host::{accounts, owned, routes, units};
 use crate::ledger::{Ledger, Origin};
-use crate::model::{Account, Change, Finding, Problem, Step, Subject, UserName};
+use crate::model::{Account, Change, Finding, Owner, Problem, Step, Subject, UserName};
 use crate::report::{Progress, Report};
 use crate::roster::{HomeStage, Member, Repo};
 use crate::services::authentik::group;
@@ -62,7 +64,10 @@ fn carry_out(ground: &Ground, clients: &Clients<'_>, blueprint: Blueprint<'_>, b
         units,
         shared,
         clones,
+        syncs,
+        late_files,
         people: _,
+        expiring: _,
     } = blueprint;
     let accounts_by_name = members.iter().map(|member| (member.name(), &member.account)).collect();
     let mut run = Run { ledger, report: Report::done(), accounts: accounts_by_name, blocked };
@@ -72,11 +77,13 @@ fn carry_out(ground: &Ground, clients: &Clients<'_>, blueprint: Blueprint<'_>, b
         return run.report;
     }
 
+    clients.begin_writing();
     run.each(&skel, |_| false, |action, _| inherit::machine::apply(action));
     run.each(&accounts, accounts::Action::is_foundation, accounts::apply);
     run.each(&files, |_| false, owned::apply);
     run.fill_homes(&homes);
     run.finish_accounts(&members);
+    run.sync_logins(ground, clients, &syncs);
     let homeless = run.blocked.clone();
     run.each(&ports, |_| true, owned::apply);
     let blocked = run.blocked.clone();
@@ -94,6 +101,8 @@ fn carry_out(ground: &Ground, clients: &Clients<'_>, blueprint: Blueprint<'_>, b
     if let Some(repo) = &ground.roster.repo {
         run.clone_all(&clones, repo);
     }
+    run.fill_homes(&late_files);
+    run.save(&ground.ledger, &mut saved);
     run.report
 }
 
@@ -131,8 +140,25 @@ impl Run<'_> {
         }
     }
 
+    fn sync_logins(&mut self, ground: &Ground, clients: &Clients<'_>, steps: &[Step<Sync>]) {
+        let section = ground.roster.credentials.clone().unwrap_or_default();
+        for Step { change, action: Sync { edits, jobs, .. } } in self.unblocked(steps) {
+            let Some(account) = change.user.as_ref().and_then(|user| self.accounts.get(user)) else { continue };
+            let stored = if edits.is_empty() {
+                Ok(())
+            } else {
+                Store::open(&section, clients).and_then(|store| store.write(&Owner::User(account.name.clone()), edits))
+            };
+            if self.report.record(
+                change,
+                stored.and_then(|()| jobs.iter().try_for_each(|job| worker::run_one(account, job).map(drop))),
+            ) {
+                self.ledger.accounts.entry(account.name.clone()).and_modify(|record| record.awaits_logins = false);
+            }
+        }
+    }
+
     fn grant_shared(&mut self, ground: &Ground, clients: &Clients<'_>, steps: &shared::Steps) {
-        clients.begin_writing();
         let entries = self.unblocked(&steps.entries);
         if let Some(field) = ground.roster.vault.as_ref().and_then(|vault| vault.k8s_users.as_ref())
             && !entries.is_empty()
@@ -218,7 +244,7 @@ impl Run<'_> {
             );
         }
         if self.report.record(&step.change, outcome.map(drop))
-            && let Job::File(edit) = &step.action
+            && let Job::File(edit) | Job::FileInClone(_, edit) = &step.action
             && let Some(record) = step.change.user.as_ref().and_then(|user| self.ledger.accounts.get_mut(user))
         {
             edit.record(&mut record.files);

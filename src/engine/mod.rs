@@ -1,6 +1,7 @@
 //! The routine run: observe, plan, apply. Everything is decided in [`plan`], and [`apply`] only carries it out.
 
 mod apply;
+pub mod credentials;
 mod plan;
 mod shared;
 

@@ -2,6 +2,7 @@ use std::collections::BTreeMap;
 use std::convert::Infallible;
 
 use super::Ground;
+use super::credentials::sync::Sync;
 use super::shared::{self, Remote};
 use crate::home::inherit::{self, Base};
 use crate::home::kubeconfig::Cluster;
@@ -30,15 +31,20 @@ pub struct Blueprint<'a> {
     pub people: Vec<Person<'a>>,
     /// The findings and states of all subjects.
     pub said: Plan<Infallible>,
+    /// How many delivered credentials are near their expiry, or past it.
+    pub expiring: usize,
     pub(super) skel: Vec<Step<inherit::machine::Action>>,
     pub(super) accounts: Vec<Step<accounts::Action>>,
     pub(super) files: Vec<Step<Write>>,
     pub(super) homes: Vec<Step<Job>>,
+    pub(super) syncs: Vec<Step<Sync>>,
     pub(super) ports: Vec<Step<Write>>,
     pub(super) routes: Vec<Step<routes::Publish>>,
     pub(super) units: Vec<Step<units::Action>>,
     pub(super) shared: shared::Steps,
     pub(super) clones: Vec<Step<Job>>,
+    /// Files inside the clones.
+    pub(super) late_files: Vec<Step<Job>>,
 }
 
 type Users<'a> = BTreeMap<&'a UserName, &'a User>;
@@ -56,6 +62,7 @@ pub fn plan<'a>(ground: &'a Ground, clients: &Clients<'_>, options: Options) -> 
     blueprint.plan_machine(ground);
     blueprint.plan_homes(ground);
     blueprint.plan_servers(ground, &users, options);
+    blueprint.plan_credentials(ground, clients);
     blueprint.plan_shared(ground, clients, &remote);
     blueprint
 }
@@ -72,14 +79,23 @@ impl<'a> Blueprint<'a> {
             units,
             shared,
             clones,
+            syncs,
+            late_files,
+            expiring: _,
             ledger: _,
             members: _,
             people: _,
             said: _,
         } = self;
-        let host = [Step::changes(skel), Step::changes(accounts), Step::changes(files), Step::changes(homes)];
+        let host = [
+            Step::changes(skel),
+            Step::changes(accounts),
+            Step::changes(files),
+            Step::changes(homes),
+            Step::changes(syncs),
+        ];
         let servers = [Step::changes(ports), Step::changes(routes), Step::changes(units)];
-        [host.concat(), servers.concat(), shared.changes(), Step::changes(clones)].concat()
+        [host.concat(), servers.concat(), shared.changes(), Step::changes(clones), Step::changes(late_files)].concat()
     }
 
     fn plan_accounts(&mut self, ground: &Ground, users: &Users<'a>) {

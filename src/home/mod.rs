@@ -1,12 +1,15 @@
 //! The subjects inside a home. Root only looks, following no link; a worker that runs as the user does every write.
 
 pub mod clone;
+pub mod env;
 pub mod file;
 pub mod inherit;
 pub mod kubeconfig;
+pub mod logins;
 pub mod probe;
-mod ssh;
+pub mod ssh;
 pub mod swap;
+pub mod tools;
 pub mod worker;
 
 use std::io;

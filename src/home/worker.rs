@@ -11,7 +11,7 @@ use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 use serde_json::Value;
 
-use super::{clone, file, inherit, probe, swap};
+use super::{clone, file, inherit, logins, probe, swap};
 use crate::model::{Account, Problem, Remedy};
 use crate::sys::dir::Dir;
 use crate::sys::{files, privilege, process};
@@ -36,6 +36,9 @@ pub enum Job {
     Links(inherit::Edit),
     File(file::Edit),
     Clone(clone::Order),
+    /// With the clone's path in the home.
+    FileInClone(String, file::Edit),
+    Logins(logins::Adoption),
     Swap(swap::Place),
     /// With the stamp for the name of whatever is in the way.
     Undo(swap::Place, String),
@@ -137,6 +140,11 @@ fn carry_out(account: &Account, home: &Dir, job: &Job) -> Outcome {
         }
         Job::Links(edit) => inherit::apply(home, edit).remedy(remedy),
         Job::File(edit) => file::apply(home, edit).remedy(remedy),
+        Job::FileInClone(place, edit) => {
+            let is_there = clone::exclude(&account.home, place, &edit.path);
+            is_there.and_then(|is_there| Ok(is_there && file::apply(home, edit)?)).remedy(remedy)
+        }
+        Job::Logins(adoption) => logins::adopt(&account.home, adoption),
         Job::Swap(place) => swap::swap(&account.home, place).map(|()| true).remedy(remedy),
         Job::Undo(place, stamp) => swap::undo(&account.home, place, stamp).map(|()| true).remedy(remedy),
         Job::Clone(order) => {

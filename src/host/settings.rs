@@ -2,8 +2,6 @@
 
 use std::path::Path;
 
-use serde_json::Value;
-
 use super::owned::{self, Wanted, Write};
 use crate::ledger::Ledger;
 use crate::model::{Observed, Plan, Problem, Subject};
@@ -32,21 +30,16 @@ pub fn read(path: &Path, trust: Trust<'_>) -> Result<String, Problem> {
 }
 
 fn check(text: &str) -> Result<(), Problem> {
-    if let Some(line) = text.lines().position(|line| line.contains(char::REPLACEMENT_CHARACTER)) {
-        return Err(Problem::new(format!("line {} is not UTF-8", line + 1), "save the file as UTF-8"));
-    }
-    let json: Value = serde_json::from_str(text).map_err(|error| {
-        Problem::new(
-            format!("this is not JSON: {error}"),
-            "correct it; JSON has no comments and no comma after the last item",
-        )
-    })?;
+    let json = crate::sys::json::parse(text)?;
     if !json.is_object() {
         return Err(Problem::new("the settings are not a JSON object", "put them inside `{ }`"));
     }
     scan::locate(text).map_or(Ok(()), |place| {
         let cause = format!("it holds what looks like a secret {place}, and every user could read it");
-        Err(Problem::new(cause, "take the value out, and rotate it if others have seen the file"))
+        Err(Problem::new(
+            cause,
+            "take the value out, and rotate it if others have seen the file; `creds set` delivers keys",
+        ))
     })
 }
 

@@ -1,87 +1,110 @@
-//! The shell layer that every login gets, and the launcher.
+//! The shell layer that every login gets, and the small programs that go with it.
 
 use super::owned::{self, Wanted, Write};
 use crate::ledger::Ledger;
 use crate::model::{Change, Effect, Observed, Plan, Subject};
-use crate::roster::{Roster, Vault};
+use crate::roster::{GitUrl, Roster, Vault};
 use crate::sys::dir::Attributes;
 use crate::sys::files::{self, Found};
 use crate::sys::text::shell_word;
 
 pub const LAUNCHER: &str = "/usr/local/bin/start-claude";
-const VAULT_LOGIN: &str = "/usr/local/bin/vault-login";
 
-const FILES: [Wanted<'static>; 2] = [
-    Wanted {
-        subject: Subject::Shell,
-        path: "/etc/profile.d/workstation.sh",
-        content: include_str!("../../skel/workstation.sh"),
-        attributes: Attributes::PUBLIC,
-    },
-    Wanted {
-        subject: Subject::Shell,
-        path: LAUNCHER,
-        content: include_str!("../../skel/start-claude"),
-        attributes: Attributes::PROGRAM,
-    },
-];
+/// A line that we add to a file of someone else's.
+#[derive(Debug)]
+struct Hook {
+    path: &'static str,
+    line: &'static str,
+    /// A package's own file is never made, or its installation would stop to ask.
+    may_make: bool,
+}
 
-/// Debian's zsh does not read /etc/profile.d. The file is its package's, so it is added to and never made.
-const ZPROFILE: &str = "/etc/zsh/zprofile";
-const ZSH_HOOK: &str = include_str!("../../skel/zprofile-hook");
+/// Debian's zsh does not read /etc/profile.d.
+const ZSH: Hook = Hook { path: "/etc/zsh/zprofile", line: include_str!("../../skel/zprofile-hook"), may_make: false };
+const GIT: Hook = Hook { path: "/etc/gitconfig", line: "[include] path = /etc/workstation.gitconfig", may_make: true };
 
 #[derive(Debug)]
 pub struct Observation {
-    files: [Observed<Found>; 2],
-    zprofile: Observed<Found>,
-    /// The helper as it should be, and as it is.
-    vault_login: Option<(String, Observed<Found>)>,
+    files: Vec<(&'static str, String, Attributes, Observed<Found>)>,
+    hooks: Vec<(Hook, Observed<Found>)>,
 }
 
 pub fn observe(roster: &Roster) -> Observation {
+    let mut wanted = vec![
+        ("/etc/profile.d/workstation.sh", include_str!("../../skel/workstation.sh").to_owned(), Attributes::PUBLIC),
+        (LAUNCHER, include_str!("../../skel/start-claude").to_owned(), Attributes::PROGRAM),
+    ];
+    let mut hooks = vec![ZSH];
+    wanted.extend(
+        roster.vault.as_ref().map(|section| ("/usr/local/bin/vault-login", vault_login(section), Attributes::PROGRAM)),
+    );
+    if roster.credentials_in_use().is_some() {
+        wanted.push((
+            "/usr/local/bin/git-credential-workstation",
+            include_str!("../../skel/git-credential-workstation").to_owned(),
+            Attributes::PROGRAM,
+        ));
+        wanted.push(("/etc/workstation.gitconfig", git_config(roster), Attributes::PUBLIC));
+        hooks.push(GIT);
+    }
     Observation {
-        files: FILES.map(|file| files::observe(file.path)),
-        zprofile: files::observe(ZPROFILE),
-        vault_login: roster.vault.as_ref().map(|section| (vault_login(section), files::observe(VAULT_LOGIN))),
+        files: wanted
+            .into_iter()
+            .map(|(path, content, attributes)| (path, content, attributes, files::observe(path)))
+            .collect(),
+        hooks: hooks
+            .into_iter()
+            .map(|hook| (files::observe(hook.path), hook))
+            .map(|(found, hook)| (hook, found))
+            .collect(),
     }
 }
 
 fn vault_login(section: &Vault) -> String {
     let ca_file = section.ca_file.as_deref().unwrap_or("".as_ref()).to_string_lossy();
-    let blanks = [("ADDRESS", &*section.address.to_string()), ("CA_FILE", &ca_file), ("MOUNT", &section.oidc_mount)];
-    // One pass, so that a value which looks like a blank stays as it is.
-    let fill = |piece: &str| blanks.iter().find(|(blank, _)| *blank == piece).map(|(_, value)| shell_word(value));
-    let mut script = String::new();
-    for line in include_str!("../../skel/vault-login").split_inclusive('\n') {
-        match line.splitn(3, '@').collect::<Vec<_>>()[..] {
-            [before, blank, rest] if let Some(value) = fill(blank) => script.extend([before, &value, rest]),
-            _ => script.push_str(line),
-        }
-    }
-    script
+    let blanks =
+        [("@ADDRESS@", &*section.address.to_string()), ("@CA_FILE@", &ca_file), ("@MOUNT@", &section.oidc_mount)];
+    // One blank to a line, so that a value which looks like a blank stays as it is.
+    let fill = |line: &str| {
+        blanks
+            .iter()
+            .find(|(blank, _)| line.contains(blank))
+            .map_or(line.to_owned(), |(blank, value)| line.replacen(blank, &shell_word(value), 1))
+    };
+    include_str!("../../skel/vault-login").split_inclusive('\n').map(fill).collect()
+}
+
+/// A user's GitHub token goes to GitHub and to the roster's own git server, and nowhere else.
+fn git_config(roster: &Roster) -> String {
+    let remotes = roster.repo.iter().flat_map(|repo| std::iter::once(&repo.url).chain(&repo.push_url));
+    let origins: std::collections::BTreeSet<String> =
+        remotes.filter_map(GitUrl::web_origin).chain(["https://github.com".to_owned()]).collect();
+    let helpers = origins.into_iter().map(|origin| format!("[credential \"{origin}\"]\n\thelper = workstation\n"));
+    std::iter::once("# Written by provision-users, which replaces any edit.\n".to_owned()).chain(helpers).collect()
 }
 
 pub fn plan(observation: &Observation, ledger: &mut Ledger) -> Plan<Write> {
     let mut plan = Plan::default();
-    for (wanted, found) in FILES.iter().zip(&observation.files) {
-        owned::plan(wanted, found, ledger, &mut plan);
-    }
-    if let Some((content, found)) = &observation.vault_login {
+    for (path, content, attributes, found) in &observation.files {
         owned::plan(
-            &Wanted { subject: Subject::Shell, path: VAULT_LOGIN, content, attributes: Attributes::PROGRAM },
+            &Wanted { subject: Subject::Shell, path, content, attributes: *attributes },
             found,
             ledger,
             &mut plan,
         );
     }
-    let hook = ZSH_HOOK.trim_end();
-    match observation.zprofile.known() {
-        Ok(Some(found)) if !found.text().lines().any(|line| line.trim() == hook) => plan.step(
-            Change::new(Effect::Update, None, Subject::Shell, format!("load the shell layer from {ZPROFILE}")),
-            Write::appending(ZPROFILE, Some(found), hook),
-        ),
-        Ok(_) => {}
-        Err(problem) => plan.fail(None, Subject::Shell, problem),
+    for (Hook { path, line, may_make }, found) in &observation.hooks {
+        let line = line.trim_end();
+        match found.known() {
+            Ok(found) if found.map_or(*may_make, |found| !found.text().lines().any(|known| known.trim() == line)) => {
+                plan.step(
+                    Change::new(Effect::Update, None, Subject::Shell, format!("hook into {path}")),
+                    Write::appending(path, found, line),
+                );
+            }
+            Ok(_) => {}
+            Err(problem) => plan.fail(None, Subject::Shell, problem),
+        }
     }
     plan
 }

@@ -61,6 +61,12 @@ pub struct Record {
     pub identity: Option<Identity>,
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub offboarding: Option<Offboarding>,
+    /// Every shared credential that they have ever been given here.
+    #[serde(default, skip_serializing_if = "BTreeSet::is_empty")]
+    pub held_credentials: BTreeSet<String>,
+    /// The home is new, and this host's backups of their logins are still to be restored.
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    pub awaits_logins: bool,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -95,6 +101,10 @@ impl Written {
         self.0.is_empty()
     }
 
+    pub fn paths(&self) -> impl Iterator<Item = &str> {
+        self.0.keys().map(String::as_str)
+    }
+
     pub fn holds(&self, path: &str, digest: &Digest) -> bool {
         self.0.get(path).is_some_and(|digests| digests.contains(digest))
     }
@@ -116,7 +126,17 @@ impl Written {
 
 impl Record {
     pub fn new(uid: Uid, gid: Gid, origin: Origin) -> Self {
-        Self { uid, gid, origin, shell: None, files: Written::default(), identity: None, offboarding: None }
+        Self {
+            uid,
+            gid,
+            origin,
+            shell: None,
+            files: Written::default(),
+            identity: None,
+            offboarding: None,
+            held_credentials: BTreeSet::new(),
+            awaits_logins: false,
+        }
     }
 }
 
@@ -212,10 +232,14 @@ struct Versioned<'a, T> {
 
 /// Writes one of our stored formats: JSON with a `version`, for root alone.
 pub fn save(path: &Path, version: u32, body: &impl Serialize) -> Result<(), Problem> {
-    let json = serde_json::to_string(&Versioned { version, body }).map_err(anyhow::Error::from);
-    let json = json.remedy("use only paths that are valid UTF-8").map_err(|problem| problem.at(path.display()))?;
+    let json = encode(version, body).map_err(|problem| problem.at(path.display()))?;
     make_private(path.parent().unwrap_or(path))?;
-    files::write(path, (json + "\n").as_bytes(), Attributes::PRIVATE)
+    files::write(path, json.as_bytes(), Attributes::PRIVATE)
+}
+
+pub fn encode(version: u32, body: &impl Serialize) -> Result<String, Problem> {
+    let json = serde_json::to_string(&Versioned { version, body }).map_err(anyhow::Error::from);
+    json.map(|json| json + "\n").remedy("use only paths that are valid UTF-8")
 }
 
 /// Reads one of our stored formats. A newer version is refused, since a rewrite would lose what is not understood.

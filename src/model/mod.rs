@@ -1,6 +1,7 @@
 //! The values that every other module speaks in. Nothing here touches the host.
 
 mod account;
+mod credential;
 mod digest;
 mod finding;
 mod id;
@@ -12,6 +13,7 @@ mod secret;
 mod tier;
 
 pub use account::Account;
+pub use credential::{Credential, CredentialSource, Kind, Owner, Provider};
 pub use digest::Digest;
 pub use finding::{Finding, Severity, Subject};
 pub use id::{Gid, Port, Ports, Uid};

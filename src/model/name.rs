@@ -200,7 +200,7 @@ checked_text!(
     |text| word(text, 253, "_.-")
 );
 checked_text!(
-    /// A name that another system gave: an OIDC client, a credential.
+    /// A name that another system gave: an OIDC client, a field.
     Identifier, "an identifier", "use letters, digits, `_`, `.`, `:`, `@` and `-`",
     "^[A-Za-z0-9_][A-Za-z0-9_.:@-]*$", |text| word(text, 255, "_.:@-")
 );
@@ -224,6 +224,12 @@ checked_text!(
     /// A name that people gave, in any words.
     Label, "a name on one line", "use up to 200 printable characters",
     "^[^\\n]+$", |text| !text.trim().is_empty() && text.chars().count() <= 200 && !text.contains(char::is_control)
+);
+
+checked_text!(
+    /// Without `:`, which marks the entries that hold users' own logins.
+    CredentialName, "a credential's name", "use up to 100 letters, digits, `_`, `.`, `@` and `-`",
+    "^[A-Za-z0-9_][A-Za-z0-9_.@-]*$", |text| word(text, 100, "_.@-")
 );
 
 /// Lets the program itself name a default, which needs no check.

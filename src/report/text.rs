@@ -15,7 +15,7 @@ pub const GREEN: Style = AnsiColor::Green.on_default();
 const YELLOW: Style = AnsiColor::Yellow.on_default();
 const RED: Style = AnsiColor::Red.on_default();
 
-const INDENT: &str = "               ";
+const INDENT: &str = "                ";
 const DIFF_LINES: usize = 40;
 
 /// File names and servers' replies end up in messages, and must not be able to steer root's terminal.
@@ -60,7 +60,7 @@ fn change(out: &mut impl Write, change: &Change) -> io::Result<()> {
         Effect::Update => ('~', YELLOW),
         Effect::Remove => ('-', RED),
     };
-    writeln!(out, "  {style}{sign} {:<10}{style:#} {}", change.subject, printable(&change.summary))?;
+    writeln!(out, "  {style}{sign} {:<11}{style:#} {}", change.subject, printable(&change.summary))?;
     let mut lines = change.diff.iter().flat_map(|diff| diff.lines()).filter(|line| !line.starts_with(['@', '\\']));
     for line in lines.by_ref().take(DIFF_LINES) {
         let style = match line.chars().next() {
@@ -78,7 +78,7 @@ fn change(out: &mut impl Write, change: &Change) -> io::Result<()> {
 
 pub fn finding(out: &mut impl Write, finding: &Finding) -> io::Result<()> {
     let (word, style) = label(finding.severity);
-    writeln!(out, "  {style}! {:<10} {word}:{style:#} {}", finding.subject, printable(&finding.problem.cause))?;
+    writeln!(out, "  {style}! {:<11} {word}:{style:#} {}", finding.subject, printable(&finding.problem.cause))?;
     writeln!(out, "{INDENT}{DIM}→ {}{DIM:#}", printable(&finding.problem.remedy))
 }
 

@@ -6,7 +6,7 @@ use std::path::{Path, PathBuf};
 use schemars::{Schema, SchemaGenerator, json_schema};
 
 use super::yaml::{Node, Pair, Value};
-use crate::model::{Checked, Problem, Tier, Uid, quoted};
+use crate::model::{Checked, CredentialSource, Problem, Tier, Uid, quoted};
 
 const MAX_PROBLEMS: usize = 200;
 
@@ -321,6 +321,16 @@ impl Decode for Tier {
 
     fn schema(_: &mut SchemaGenerator) -> Schema {
         json_schema!({"enum": Self::ALL})
+    }
+}
+
+impl Decode for CredentialSource {
+    fn decode(node: &Node, reader: &mut Reader<'_>) -> Option<Self> {
+        reader.choice(node, &[("shared", Self::Shared), ("local", Self::Local)])
+    }
+
+    fn schema(_: &mut SchemaGenerator) -> Schema {
+        json_schema!({"enum": [Self::Shared, Self::Local]})
     }
 }
 

@@ -93,6 +93,14 @@ impl GitUrl {
         &self.0
     }
 
+    /// The scheme, host and port of an https remote.
+    pub fn web_origin(&self) -> Option<String> {
+        Url::parse(&self.0)
+            .ok()
+            .filter(|url| url.scheme().starts_with("http"))
+            .map(|url| url.origin().ascii_serialization())
+    }
+
     pub fn local_path(&self) -> Option<&Path> {
         Some(Path::new(&self.0)).filter(|path| path.is_absolute())
     }

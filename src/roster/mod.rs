@@ -1,5 +1,6 @@
 //! The roster: read, checked whole, and typed.
 
+mod credentials;
 mod decode;
 mod locator;
 mod member;
@@ -13,6 +14,7 @@ pub mod tests;
 
 use std::path::{Path, PathBuf};
 
+pub use credentials::*;
 pub use locator::{GitUrl, WebUrl};
 pub use member::{HomeStage, Member};
 pub use sections::*;

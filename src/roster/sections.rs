@@ -4,6 +4,7 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::ops::RangeInclusive;
 use std::path::{Path, PathBuf};
 
+use super::credentials::{Credentials, Reference, StoreKind};
 pub use super::decode::Between;
 use super::decode::{Decode, Reader, section};
 use super::locator::GitUrl;
@@ -28,6 +29,8 @@ section! {
         vault: Option<Vault>,
         /// The Authentik whose group the edge gate lets in.
         authentik: Option<Authentik>,
+        /// The credential store, and what is delivered from it.
+        credentials: Option<Credentials>,
         /// Where archives go, and how long a cut user stays.
         offboard: Offboard = Offboard::default(),
         /// Template units that run once for each user. `t3-serve` always does.
@@ -187,6 +190,7 @@ impl Roster {
                 reader.report(line("users", name), problem);
             }
         }
+        self.relate_credentials(node, reader);
         for (name, service) in &self.services {
             let mut refuse =
                 |cause: String, remedy: &str| reader.report(line("services", name), Problem::new(cause, remedy));
@@ -210,6 +214,41 @@ impl Roster {
             for user in service.users.iter().flatten().filter(|user| !self.users.contains_key(*user) && !listed(user)) {
                 refuse(format!("`{name}` is for `{user}`, who is not under `users`"), "correct the name, or remove it");
             }
+        }
+    }
+
+    fn relate_credentials(&self, node: &Node, reader: &mut Reader<'_>) {
+        let Some(section) = self.credentials_in_use() else { return };
+        let mut refuse = |cause: String, remedy| {
+            reader.report(node.get("credentials").unwrap_or(node).line, Problem::new(cause, remedy))
+        };
+        let references =
+            self.users.values().flat_map(|user| user.credential_refs.values()).chain(section.defaults.values());
+        let mut references = references.chain(section.extras().filter_map(|(_, secret)| secret));
+        if self.vault.is_none()
+            && (section.store == StoreKind::Vault
+                || references.any(|reference| matches!(reference, Reference::Vault(_))))
+        {
+            refuse("credentials are in Vault, and nothing says where that is".into(), "add a `vault` section");
+        }
+        let is_listed = |user: &UserName| {
+            self.users.contains_key(user) || node.get("users").is_some_and(|users| users.get(user).is_some())
+        };
+        for user in section.extras().filter_map(|(users, _)| users).flatten().filter(|user| !is_listed(user)) {
+            refuse(format!("a credential is for `{user}`, who is not under `users`"), "correct the name, or remove it");
+        }
+        let has_ports =
+            |name: &ServiceName| self.all_services().get(name).is_some_and(|service| service.ports.is_some());
+        for service in section
+            .mcp_servers
+            .values()
+            .filter_map(|server| server.service.as_ref())
+            .filter(|service| !has_ports(service))
+        {
+            refuse(
+                format!("an MCP server is `{service}`, which is no service with ports"),
+                "add it under `services`, with `ports`",
+            );
         }
     }
 
@@ -239,7 +278,16 @@ impl Roster {
     /// The secrets that only the provisioner and admins may touch.
     pub fn guarded_vault_paths(&self) -> Vec<(String, String)> {
         let entries = self.vault.iter().filter_map(|vault| vault.k8s_users.as_ref());
-        entries.map(|field| (field.mount.to_string(), field.path.to_string())).collect()
+        let store = self
+            .credentials
+            .iter()
+            .filter(|section| section.store == StoreKind::Vault)
+            .map(|section| (&section.vault_mount, &section.vault_path));
+        entries
+            .map(|field| (&field.mount, &field.path))
+            .chain(store)
+            .map(|(mount, path)| (mount.to_string(), path.to_string()))
+            .collect()
     }
 
     /// A guarded secret that a user's policy would reach.
@@ -260,7 +308,19 @@ impl Roster {
             .iter()
             .flat_map(|vault| vault.token_file.iter().chain(vault.approle.iter().map(|role| &role.secret_id_file)));
         let cluster = self.kubernetes.iter().filter_map(|section| section.kubeconfig.as_ref());
-        vault.chain(cluster).chain(self.authentik.iter().map(|section| &section.token_file)).cloned().collect()
+        vault
+            .chain(cluster)
+            .chain(self.authentik.iter().map(|section| &section.token_file))
+            .chain(self.credentials.iter().map(|section| &section.key_file))
+            .cloned()
+            .collect()
+    }
+
+    /// The section, or its defaults if only a user's `credential_refs` turns the part on.
+    pub fn credentials_in_use(&self) -> Option<Credentials> {
+        self.credentials
+            .clone()
+            .or_else(|| self.users.values().any(|user| !user.credential_refs.is_empty()).then(Credentials::default))
     }
 
     pub fn service_timeout(&self) -> std::time::Duration {
@@ -291,6 +351,7 @@ impl Roster {
             ("kubernetes", self.kubernetes.is_none()),
             ("vault", self.vault.is_none()),
             ("authentik", self.authentik.is_none()),
+            ("credentials", self.credentials_in_use().is_none()),
         ];
         parts.into_iter().filter_map(|(name, off)| off.then_some(name)).collect()
     }

@@ -5,11 +5,12 @@ use std::ops::Deref;
 
 use schemars::{Schema, SchemaGenerator};
 
+use super::credentials::Reference;
 use super::decode::{Decode, Reader, choice, section};
 use super::yaml::Node;
 use crate::model::{
-    Checked, Email, HostName, Identifier, KubeUser, Login, Namespace, Problem, RepoName, SshKey, Tier, Uid, UserName,
-    quoted,
+    Checked, CredentialSource, Email, HostName, Kind, KubeUser, Login, Namespace, Problem, RepoName, SshKey, Tier, Uid,
+    UserName, quoted,
 };
 
 /// Debian's own accounts, and groups that carry power. The host's databases are checked again when planning.
@@ -58,13 +59,6 @@ choice! {
     }
 }
 
-choice! {
-    CredentialSource {
-        Shared = "shared",
-        Local = "local",
-    }
-}
-
 section! {
     /// One person.
     User check relate {
@@ -91,7 +85,7 @@ section! {
         /// Further repositories for a workspace, found next to `repo.url`.
         repos: BTreeSet<RepoName>,
         /// For each kind of credential, the name of the one that they get.
-        credential_refs: BTreeMap<Identifier, Identifier>,
+        credential_refs: BTreeMap<Kind, Reference>,
         /// Whether their own logins follow them to other hosts.
         credential_source: CredentialSource = CredentialSource::Shared,
         /// The hosts on which they have an account; all, without it.

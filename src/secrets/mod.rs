@@ -1,3 +1,17 @@
-//! Secrets, and keeping them out of places that everyone can read.
+//! Secrets: kept encrypted, taken in, and kept out of places that everyone can read.
 
+pub mod backup;
+pub mod import;
+pub mod local;
 pub mod scan;
+mod seal;
+
+use std::collections::BTreeMap;
+
+use crate::model::{Credential, Owner, Problem};
+
+/// One owner's credentials by name. One that cannot be read is still there, and says why.
+pub type Bundle = BTreeMap<String, Result<Credential, Problem>>;
+pub type Contents = BTreeMap<Owner, Bundle>;
+/// Sets each name, or with `None` removes it.
+pub type Edits = Vec<(String, Option<Credential>)>;

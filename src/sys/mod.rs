@@ -3,6 +3,7 @@
 pub mod access;
 pub mod dir;
 pub mod files;
+pub mod json;
 pub mod lock;
 pub mod mounts;
 pub mod passwd;

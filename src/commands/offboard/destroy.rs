@@ -19,7 +19,7 @@ use crate::services::Clients;
 use crate::sys::dir::draft_name;
 use crate::sys::{files, mounts, passwd, trust};
 
-pub fn plan<'a>(ground: &'a Ground, _clients: &'a Clients<'_>, leaver: &'a Leaver<'_>) -> Result<Work<'a>, Problem> {
+pub fn plan<'a>(ground: &'a Ground, clients: &'a Clients<'_>, leaver: &'a Leaver<'_>) -> Result<Work<'a>, Problem> {
     let (name, account, mut work) = (leaver.name, leaver.account(), Work::default());
     if leaver.record.origin == Origin::External {
         return Err(Problem::new(
@@ -58,6 +58,7 @@ pub fn plan<'a>(ground: &'a Ground, _clients: &'a Clients<'_>, leaver: &'a Leave
         ));
     }
 
+    super::credentials::purge(ground, clients, leaver, &mut work)?;
     let doomed = account.home.file_name().map(|leaf| account.home.with_file_name(draft_name(leaf)));
     if let Some(doomed) = doomed.filter(|doomed| home.is_some() || doomed.exists()) {
         work.procedure.will(

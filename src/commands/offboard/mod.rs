@@ -1,5 +1,6 @@
 //! `offboard`: staged removal, from what the ledger knows. The routine run never comes here.
 
+mod credentials;
 mod cut;
 mod destroy;
 mod gate;

@@ -20,6 +20,7 @@ pub fn plan<'a>(ground: &'a Ground, clients: &'a Clients<'_>, leaver: &'a Leaver
     let namespaces = listed(leaver.record.identity.iter().flat_map(|identity| &identity.namespaces));
     work.remains
         .extend((!namespaces.is_empty()).then(|| format!("their namespaces, and what runs in them: {namespaces}")));
+    super::credentials::withdraw(leaver, &mut work);
     let mut planned = Vec::new();
     if let Some(key) = &leaver.k8s_user {
         planned.push((Subject::Vault, clients.vault().map(|vault| plan_vault(ground, vault?, leaver, key, &mut work))));

@@ -54,7 +54,7 @@ fn clone(
 ) -> Result<git2::Repository, git2::Error> {
     raw::configure_libgit2(SILENCE)?;
     let mut callbacks = RemoteCallbacks::new();
-    callbacks.credentials(login::credentials(home)).certificate_check(login::host_key_check(&order.url));
+    callbacks.credentials(login::credentials(home, &order.url)).certificate_check(login::host_key_check(&order.url));
     callbacks.transfer_progress(move |state| {
         progress(state.received_objects(), state.total_objects());
         true
@@ -79,7 +79,7 @@ fn explain(order: &Order, error: &git2::Error) -> Problem {
             "add the server's CA to the host's store, with `update-ca-certificates`"
         }
         (ErrorCode::Auth, _) => {
-            "give the user a key in ~/.ssh or a credential helper that the server accepts, or use a public `repo.url`"
+            "give the user a `github` credential or an SSH key that the server accepts, or use a public `repo.url`"
         }
         (ErrorCode::NotFound, ErrorClass::Reference) => "set `repo.branch` to a branch that the repository has",
         _ if order.url.local_path().is_some() => {

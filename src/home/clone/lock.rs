@@ -1,11 +1,13 @@
 //! Makes a fresh clone safe to work in without the git-crypt key. libgit2 runs no filter, so secrets arrive as ciphertext.
 
 use std::collections::BTreeSet;
+use std::path::Path;
 
 use git2::Repository;
 
 use super::Order;
 use crate::sys::dir::{Attributes, Dir};
+use crate::sys::files;
 
 const GUARD: &[u8] = include_bytes!("../../../skel/git-crypt-guard");
 
@@ -50,4 +52,21 @@ fn filters(repository: &Repository) -> Result<BTreeSet<String>, git2::Error> {
         filters.extend(named.filter(|name| name.starts_with("git-crypt-")).map(str::to_owned));
     }
     Ok(filters)
+}
+
+/// Keeps git from ever adding a file that is about to be delivered into a clone. Tells whether the clone's folder is there.
+pub fn exclude(home: &Path, clone: &str, file: &str) -> anyhow::Result<bool> {
+    let root = home.join(clone);
+    if root.join(".git").is_dir() {
+        let (path, line) = (root.join(".git/info/exclude"), file.strip_prefix(clone).unwrap_or(file));
+        let found = files::read(&path, files::LIMIT)?.map(|found| found.text().into_owned()).unwrap_or_default();
+        if !found.lines().any(|known| known == line) {
+            Dir::open(&root.join(".git"))?.make_folder("info", 0o755)?.replace(
+                "exclude",
+                format!("{found}\n{line}\n").as_bytes(),
+                Attributes::PUBLIC,
+            )?;
+        }
+    }
+    Ok(root.is_dir())
 }

@@ -7,6 +7,7 @@ mod login;
 use std::io;
 
 pub use git::apply;
+pub use lock::exclude;
 use serde::{Deserialize, Serialize};
 
 use crate::model::{Branch, Change, Plan, Problem, Subject, Tier};

@@ -230,7 +230,15 @@ impl Planner<'_> {
             None => (Origin::Unfinished, HomeStage::New, "home"),
         };
         let files = before.filter(|_| home_owner.is_some()).map(|record| record.files).unwrap_or_default();
-        self.ledger.enrol(name, Record { shell: Some(shell.clone()), files, ..Record::new(uid, gid, origin) });
+        self.ledger.enrol(
+            name,
+            Record {
+                shell: Some(shell.clone()),
+                files,
+                awaits_logins: home_owner.is_none(),
+                ..Record::new(uid, gid, origin)
+            },
+        );
         self.uid_holders.insert(uid, name.clone());
         self.gid_holders.insert(gid, name.clone());
         let summary = format!("create with UID {uid}, {home} {}, shell {}", account.home.display(), shell.display());

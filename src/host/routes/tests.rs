@@ -15,7 +15,7 @@ impl Maps {
         let entry =
             |name| format!("  {name}: {{authentik_user: {name}.login@example.com, k8s_user: {name}, tier: admin}}\n");
         let roster = roster(&format!("users:\n{}", names.chars().map(entry).collect::<String>()));
-        let users = roster.users_on("host");
+        let users = roster.users.iter().collect::<BTreeMap<_, _>>();
         let account =
             |name: &UserName| Account { name: name.clone(), uid: Uid(1000), gid: Gid(1000), home: "/home".into() };
         let members: Vec<_> = users

@@ -3,6 +3,7 @@
 pub mod access;
 pub mod kv;
 pub mod policies;
+pub mod store;
 pub mod users;
 
 use rustify::endpoint::Endpoint;

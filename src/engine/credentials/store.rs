@@ -1,0 +1,55 @@
+//! The two back ends, with one behaviour.
+
+use crate::model::{Owner, Problem, UserName};
+use crate::roster::{Credentials, StoreKind};
+use crate::secrets::local::Local;
+use crate::secrets::{Contents, Edits};
+use crate::services::vault::kv::Place;
+use crate::services::vault::store::Shelf;
+use crate::services::{Clients, required};
+
+pub enum Store<'a> {
+    Local(Local),
+    Vault(Shelf<'a>),
+}
+
+impl<'a> Store<'a> {
+    pub fn open(section: &Credentials, clients: &'a Clients<'_>) -> Result<Self, Problem> {
+        Ok(match section.store {
+            StoreKind::Local => Self::Local(Local::new(&section.key_file)),
+            StoreKind::Vault => {
+                let root = Place { mount: section.vault_mount.to_string(), path: section.vault_path.to_string() };
+                Self::Vault(Shelf { vault: required(clients.vault())?, root })
+            }
+        })
+    }
+
+    /// The shared credentials, and those of the wanted users.
+    pub fn read(&self, wanted: impl Fn(&UserName) -> bool) -> Result<Contents, Problem> {
+        let mut contents = match self {
+            Self::Local(local) => local.read(),
+            Self::Vault(shelf) => shelf.read(&wanted),
+        }?;
+        contents.retain(|owner, _| owner.user().is_none_or(&wanted));
+        Ok(contents)
+    }
+
+    pub fn write(&self, owner: &Owner, edits: &Edits) -> Result<(), Problem> {
+        match self {
+            Self::Local(local) => local.write(owner, edits),
+            Self::Vault(shelf) => shelf.write(owner, edits),
+        }
+    }
+
+    /// Removes all that a user has, in every version.
+    pub fn purge(&self, user: &UserName) -> Result<(), Problem> {
+        let owner = Owner::User(user.clone());
+        match self {
+            Self::Local(local) => local
+                .read()?
+                .remove(&owner)
+                .map_or(Ok(()), |bundle| local.write(&owner, &bundle.into_keys().map(|name| (name, None)).collect())),
+            Self::Vault(shelf) => shelf.purge(&owner),
+        }
+    }
+}
