@@ -3,6 +3,8 @@
 mod cli;
 mod commands;
 mod engine;
+#[cfg(test)]
+mod fuzz;
 mod home;
 mod host;
 mod ledger;
@@ -12,6 +14,7 @@ mod roster;
 mod sandbox;
 mod secrets;
 mod services;
+mod source;
 mod sys;
 
 pub use cli::run;

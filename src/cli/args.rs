@@ -90,10 +90,21 @@ pub enum Command {
     /// Your own logins to Claude, Codex, Gemini and git; needs no root
     #[command(subcommand)]
     Auth(Auth),
+    /// Write a starter roster, and the files that it names
+    Init {
+        /// Where to [default: the roster's folder]
+        dir: Option<PathBuf>,
+    },
+    /// Print a roster for a hand-run host, from its accounts, maps and Vault
+    Import(Import),
+    /// Install the packages, the tools, the machine-wide layer and the timer
+    Setup,
     /// Print the roster's JSON Schema, for editors
     Schema,
     #[command(name = worker::COMMAND, hide = true)]
     Worker,
+    #[command(name = "__manual", hide = true)]
+    Manual { share: PathBuf },
 }
 
 #[derive(Debug, Args)]
@@ -134,6 +145,20 @@ pub struct Cutover {
     /// Go ahead even if they are at work
     #[arg(long)]
     pub force: bool,
+}
+
+#[derive(Debug, Args)]
+pub struct Import {
+    /// The Vault that lists the cluster's users [default: that of the present roster, if any]
+    #[arg(long, value_name = "URL", requires = "vault_token_file")]
+    pub vault_address: Option<String>,
+    #[arg(long, value_name = "FILE", requires = "vault_address")]
+    pub vault_token_file: Option<PathBuf>,
+    #[arg(long, value_name = "FILE", requires = "vault_address")]
+    pub vault_ca_file: Option<PathBuf>,
+    /// Where in Vault that list is
+    #[arg(long, value_name = "MOUNT/PATH#FIELD", default_value = "secret/platform#k8s_users")]
+    pub k8s_users: String,
 }
 
 pub fn checked<T: Checked>(text: &str) -> Result<T, String> {

@@ -2,22 +2,26 @@
 
 mod args;
 mod credentials;
+mod manual;
 
+use std::path::Path;
 use std::process::ExitCode;
 
 use clap::Parser;
 use nix::sys::stat::{Mode, umask};
 
-use self::args::{Cli, Command, Converge, Cutover, Offboard};
+use self::args::{Cli, Command, Converge, Cutover, Import, Offboard};
 use crate::commands::{
-    Exit, Invocation, Outcome, apply, auth, creds, cutover, doctor, offboard, rehearse, restore, status, validate,
+    Exit, Invocation, Outcome, apply, auth, creds, cutover, doctor, import, init, offboard, refusal, rehearse, restore,
+    setup, status, validate,
 };
 use crate::engine::Options;
 use crate::home::worker;
 use crate::ledger::Stage;
+use crate::model::{Remedy, Subject};
 use crate::report::{Report, log, text};
-use crate::roster;
-use crate::sys::raw;
+use crate::sys::{files, raw};
+use crate::{roster, source};
 
 /// Every other variable is dropped, so that a proxy, `SSL_CERT_FILE` or `VAULT_SKIP_VERIFY` cannot change the result.
 const KEPT_VARIABLES: [&str; 10] = [
@@ -50,7 +54,14 @@ pub fn run() -> ExitCode {
 
 fn execute(cli: &Cli) -> Exit {
     let journal = log::start(cli.verbose > 0);
-    let invocation = Invocation { roster: roster::locate(cli.roster.as_deref()), json: cli.json, dry_run: cli.dry_run };
+    let named = roster::named(cli.roster.as_deref());
+    let follows_git = named.is_none() && Path::new(source::CONFIG).symlink_metadata().is_ok();
+    let invocation = Invocation {
+        roster: named.unwrap_or_else(|| roster::DEFAULT_PATH.into()),
+        follows_git,
+        json: cli.json,
+        dry_run: cli.dry_run,
+    };
     dispatch(cli, &invocation).unwrap_or_else(|findings| {
         if journal {
             findings.iter().for_each(log::finding);
@@ -75,6 +86,25 @@ fn dispatch(cli: &Cli, invocation: &Invocation) -> Outcome {
         Command::Validate => validate::run(invocation),
         Command::Status => status::run(invocation),
         Command::Doctor => doctor::run(invocation),
+        Command::Init { dir } => init::run(invocation, dir.as_deref()),
+        Command::Import(Import { vault_address, vault_token_file, vault_ca_file, k8s_users }) => {
+            let given = vault_address.as_deref().zip(vault_token_file.as_deref());
+            import::run(
+                invocation,
+                given.map(|(address, token_file)| import::VaultFlags {
+                    address,
+                    token_file,
+                    ca_file: vault_ca_file.as_deref(),
+                    k8s_users,
+                }),
+            )
+        }
+        Command::Setup => setup::run(invocation),
+        Command::Manual { share } => manual::write(share)
+            .map(|()| Exit::Done)
+            .map_err(anyhow::Error::from)
+            .remedy(files::WRITE_REMEDY)
+            .map_err(refusal(Subject::Setup)),
         Command::Creds(command) => creds::run(invocation, &command.request()),
         Command::Auth(command) => auth::run(invocation, command.request()),
         Command::Offboard(Offboard { user: None, .. }) => offboard::list::run(invocation),

@@ -1,10 +1,14 @@
 //! `apply` and `plan`.
 
+use std::path::PathBuf;
 use std::time::Instant;
 
-use super::{Exit, Invocation, Outcome, refusal, require_root};
-use crate::engine::{self, Options};
-use crate::model::{Finding, Subject};
+use super::{Exit, Invocation, Outcome, offboard, refusal, require_root};
+use crate::engine::{self, Blueprint, Ground, Options};
+use crate::host::capacity::Memory;
+use crate::ledger::Stage;
+use crate::model::{Finding, Problem, Subject};
+use crate::report::metrics::{self, Metrics};
 use crate::report::status::LastRun;
 use crate::report::{Report, log};
 use crate::sys::lock::Lock;
@@ -17,19 +21,82 @@ pub fn apply(invocation: &Invocation, options: Options) -> Outcome {
 pub fn converge(invocation: &Invocation, options: Options) -> Result<Report, Vec<Finding>> {
     let lock = Lock::acquire().map_err(refusal(Subject::Ledger))?;
     let start = Instant::now();
-    let ground = invocation.ground().inspect_err(|findings| {
-        // A timer that is refused every time must show in `status`. Where no run has ever been, nothing is written.
-        if LastRun::load().is_some() {
-            let _ = LastRun::after(&Report::planned(Vec::new(), findings.clone()), start.elapsed()).save();
-        }
+    let ground = invocation.fresh_ground(&lock).inspect_err(|findings| {
+        // A timer that is refused every time must show. Where no run has ever been, nothing is written.
+        let path = LastRun::load()
+            .map(|run| run.metrics_file)
+            .or_else(|| invocation.follows_git.then(|| metrics::DEFAULT_PATH.into()));
+        let _ = path.map(|path| record(&Report::planned(Vec::new(), findings.clone()), start, path, true, |_| {}));
     })?;
     let clients = ground.clients();
-    let mut report = engine::apply(&lock, &ground, &clients, engine::plan(&ground, &clients, options));
-    if let Err(problem) = LastRun::after(&report, start.elapsed()).save() {
+    let blueprint = engine::plan(&ground, &clients, options);
+    let figures = Figures::of(&blueprint);
+    let mut report = engine::apply(&lock, &ground, &clients, blueprint);
+    let path = ground.roster.host.metrics_file.clone().unwrap_or_else(|| metrics::DEFAULT_PATH.into());
+    if let Err(problem) =
+        record(&report, start, path, ground.refusal.is_some(), |metrics| figures.add_to(metrics, &ground))
+    {
         report.note(Finding::warning(None, Subject::Ledger, problem));
     }
     log::summary(&report);
     Ok(report)
+}
+
+fn record(
+    report: &Report,
+    start: Instant,
+    metrics_file: PathBuf,
+    roster_refused: bool,
+    more: impl FnOnce(&mut Metrics),
+) -> Result<(), Problem> {
+    let run = LastRun::after(report, start.elapsed(), metrics_file);
+    let mut metrics = Metrics::of(&run, roster_refused);
+    more(&mut metrics);
+    metrics.write(&run.metrics_file).and(run.save())
+}
+
+/// What the metrics need of a blueprint, which the run uses up.
+struct Figures {
+    expiring: usize,
+    servers: [(&'static str, usize); 3],
+}
+
+impl Figures {
+    fn of(blueprint: &Blueprint<'_>) -> Self {
+        let states = || blueprint.said.states.iter().filter(|state| state.subject == Subject::Server);
+        Self {
+            expiring: blueprint.expiring,
+            servers: ["running", "waiting", "parked"]
+                .map(|word| (word, states().filter(|state| state.word == word).count())),
+        }
+    }
+
+    fn add_to(&self, metrics: &mut Metrics, ground: &Ground) {
+        let pending = offboard::list::pending(ground);
+        let stages = [Stage::Cut, Stage::Revoke, Stage::Destroy]
+            .map(|stage| (stage, pending.iter().filter(|row| row.next == stage).count()));
+        metrics.gauges(
+            "pending_offboardings",
+            "Accounts that the roster no longer wants, by their next stage.",
+            "next",
+            stages,
+        );
+        metrics.gauge(
+            "credentials_expiring",
+            "Delivered credentials that expire within 14 days, or have expired.",
+            self.expiring,
+        );
+        metrics.gauge("users", "The roster's users on this host.", ground.users().len());
+        metrics.gauges("servers", "Users' servers, as the last run found them.", "state", self.servers);
+        let Some(capacity) = &ground.roster.capacity else { return };
+        if let Some(most) = capacity.max_active_users {
+            metrics.gauge("max_active_users", "The ceiling on users with a server.", most.0);
+        }
+        if let Some((budget, memory)) = capacity.memory_per_user_mb.zip(Memory::read()) {
+            metrics.gauge("memory_per_user_bytes", "Each user's memory budget.", u64::from(budget.0) << 20);
+            metrics.gauge("memory_and_swap_bytes", "What the budgets are drawn from.", memory.total + memory.swap);
+        }
+    }
 }
 
 pub fn plan(invocation: &Invocation, options: Options, check: bool) -> Outcome {

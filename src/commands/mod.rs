@@ -5,11 +5,14 @@ pub mod auth;
 pub mod creds;
 pub mod cutover;
 pub mod doctor;
+pub mod import;
+pub mod init;
 pub mod offboard;
 mod procedure;
 pub mod rehearse;
 pub mod restore;
 mod secret_input;
+pub mod setup;
 pub mod status;
 pub mod validate;
 
@@ -22,6 +25,7 @@ use crate::engine::Ground;
 use crate::model::{Finding, Problem, Subject, Tier, UserName};
 use crate::report::receipt::Receipt;
 use crate::report::{Report, text};
+use crate::source;
 use crate::sys::lock::Lock;
 use crate::sys::text::shell_word;
 use crate::sys::{privilege, trust};
@@ -63,6 +67,8 @@ pub fn refusal(subject: Subject) -> impl Fn(Problem) -> Vec<Finding> {
 #[derive(Debug)]
 pub struct Invocation {
     pub roster: PathBuf,
+    /// No roster is named, and the host has a `source.yaml`.
+    pub follows_git: bool,
     pub json: bool,
     pub dry_run: bool,
 }
@@ -86,7 +92,22 @@ impl Invocation {
     }
 
     pub fn ground(&self) -> Result<Ground, Vec<Finding>> {
-        Ground::load(&self.roster)
+        let (path, refusal) = self.roster_in_use()?;
+        Ok(Ground { refusal, ..Ground::load(&path)? })
+    }
+
+    /// With the reason why a later one in git is not.
+    fn roster_in_use(&self) -> Result<(PathBuf, Option<Problem>), Vec<Finding>> {
+        if !self.follows_git {
+            return Ok((self.roster.clone(), None));
+        }
+        source::State::load().and_then(|state| Ok((state.roster()?, state.refusal))).map_err(refusal(Subject::Roster))
+    }
+
+    /// Fetches the roster first, if it comes from git.
+    fn fresh_ground(&self, lock: &Lock) -> Result<Ground, Vec<Finding>> {
+        let failure = self.follows_git.then(|| source::refresh(lock)).and_then(Result::err);
+        self.ground().map(|ground| Ground { refusal: failure.or(ground.refusal), ..ground })
     }
 
     /// What a changing command starts with. A dry run takes no lock.

@@ -70,8 +70,11 @@ pub fn run(invocation: &Invocation, options: Options, command: &[OsString]) -> O
         .map_or(Ok(()), |program| files::link(&bin.join("provision-users"), &program))
         .map_err(refusal(Subject::Roster))?;
     let path = format!("{}:{}", bin.display(), process::PATH);
-    let status =
-        Command::new(name).args(arguments).env("PATH", path).env("PROVISION_USERS_ROSTER", &invocation.roster).status();
+    let status = Command::new(name)
+        .args(arguments)
+        .env("PATH", path)
+        .envs((!invocation.follows_git).then_some(("PROVISION_USERS_ROSTER", &invocation.roster)))
+        .status();
     let status =
         status.with_context(|| format!("cannot run {}", name.display())).remedy("name a program that is installed");
     let status = status.map_err(refusal(Subject::Roster))?;

@@ -3,7 +3,7 @@
 use std::io::Write;
 use std::path::Path;
 
-use super::{Exit, Invocation, Outcome, refusal};
+use super::{Exit, Invocation, Outcome, setup};
 use crate::home::kubeconfig::Cluster;
 use crate::host::{settings, units};
 use crate::model::{Finding, Problem, Subject};
@@ -12,8 +12,8 @@ use crate::roster::{self, Roster};
 use crate::sys::trust::Trust;
 
 pub fn run(invocation: &Invocation) -> Outcome {
-    let roster = roster::read(&invocation.roster)
-        .map_err(|problems| problems.into_iter().flat_map(refusal(Subject::Roster)).collect::<Vec<_>>())?;
+    let (path, _) = invocation.roster_in_use()?;
+    let roster = roster::read(&path).map_err(|problems| Finding::errors(Subject::Roster, problems))?;
     let report = Report::planned(Vec::new(), check_named_files(&roster));
     if report.errors() > 0 {
         return Err(report.findings);
@@ -21,11 +21,7 @@ pub fn run(invocation: &Invocation) -> Outcome {
     invocation.print(&report, |out| {
         text::refusal(out, &report.findings)?;
         let users = count(roster.users.len(), "user");
-        text::summary(
-            out,
-            &format!("{} is valid: {users}{}.", invocation.roster.display(), tally(&report.findings)),
-            true,
-        )
+        text::summary(out, &format!("{} is valid: {users}{}.", path.display(), tally(&report.findings)), true)
     });
     Ok(Exit::Done)
 }
@@ -59,6 +55,12 @@ fn check_named_files(roster: &Roster) -> Vec<Finding> {
     }
     for path in roster.services.values().filter_map(|service| service.template.as_deref()) {
         check(Subject::Server, &[path], &|| units::read_template(path, Trust::Waived).err());
+    }
+    if let Some(path) = &roster.host.packages {
+        check(Subject::Setup, &[path], &|| setup::read_packages(roster, Trust::Waived).err()?.into_iter().next());
+    }
+    if let Some(path) = &roster.host.tools {
+        check(Subject::Setup, &[path], &|| setup::read_tools(roster, Trust::Waived).err()?.into_iter().next());
     }
     findings
 }

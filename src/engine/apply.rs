@@ -7,7 +7,7 @@ use super::{Blueprint, Ground, shared};
 use crate::home::inherit;
 use crate::home::worker::{self, Job, Outcome};
 use crate::home::{file, kubeconfig};
-use crate::host::{accounts, owned, routes, units};
+use crate::host::{accounts, capacity, owned, routes, units};
 use crate::ledger::{Ledger, Origin};
 use crate::model::{Account, Change, Finding, Owner, Problem, Step, Subject, UserName};
 use crate::report::{Progress, Report};
@@ -17,7 +17,7 @@ use crate::services::kubernetes::{rbac, tokens};
 use crate::services::vault::{policies, users};
 use crate::services::{Clients, required};
 use crate::sys::lock::Lock;
-use crate::sys::{pool, process};
+use crate::sys::{pool, process, systemd};
 
 struct Run<'a> {
     ledger: Ledger,
@@ -60,6 +60,7 @@ fn carry_out(ground: &Ground, clients: &Clients<'_>, blueprint: Blueprint<'_>, b
         files,
         homes,
         ports,
+        budgets,
         routes,
         units,
         shared,
@@ -88,6 +89,12 @@ fn carry_out(ground: &Ground, clients: &Clients<'_>, blueprint: Blueprint<'_>, b
     run.each(&ports, |_| true, owned::apply);
     let blocked = run.blocked.clone();
     run.each(&routes, |_| false, |publish, ledger| routes::apply(publish, &blocked, ledger));
+    run.each(&budgets, |_| false, |action, _| capacity::apply(action));
+    if !budgets.is_empty()
+        && let Err(problem) = systemd::reload()
+    {
+        run.report.note(Finding::error(None, Subject::Capacity, problem));
+    }
     let units = run.unblocked(&units);
     for (step, result) in units.iter().zip(units::apply(&units.iter().map(|step| &step.action).collect::<Vec<_>>())) {
         run.report.record(&step.change, result);

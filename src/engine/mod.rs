@@ -9,7 +9,7 @@ use std::collections::BTreeMap;
 use std::path::Path;
 
 pub use apply::{apply, apply_for};
-pub use plan::{Blueprint, Options, plan};
+pub use plan::{Blueprint, Options, plan, plan_machine};
 pub use shared::Remote;
 
 use crate::ledger::Ledger;
@@ -31,27 +31,37 @@ pub struct Ground {
     pub rehearsal: bool,
     /// Why a real run would refuse the roster. Only a rehearsal goes on with one.
     pub distrust: Option<Problem>,
+    /// Why a later roster in git is not the one in use.
+    pub refusal: Option<Problem>,
 }
 
 impl Ground {
     pub fn load(roster_path: &Path) -> Result<Self, Vec<Finding>> {
-        let refuse = |subject| move |problem| vec![Finding::error(None, subject, problem)];
-        let database = Database::read().map_err(refuse(Subject::Account))?;
-        let rehearsal = sandbox::is_inside();
+        let mut ground = Self::without_roster()?;
         // The check comes before the read: a file that passes cannot be swapped in between.
-        let distrust = trust::check(roster_path, &database).err();
-        if let Some(problem) = distrust.clone().filter(|_| !rehearsal) {
-            return Err(refuse(Subject::Roster)(if roster_path.exists() {
-                problem
-            } else {
-                roster::missing(roster_path)
-            }));
+        ground.distrust = trust::check(roster_path, &ground.database).err();
+        if let Some(problem) = ground.distrust.clone().filter(|_| !ground.rehearsal) {
+            return Err(Finding::errors(
+                Subject::Roster,
+                [if roster_path.exists() { problem } else { roster::missing(roster_path) }],
+            ));
         }
-        let roster = roster::read(roster_path)
-            .map_err(|problems| problems.into_iter().flat_map(refuse(Subject::Roster)).collect::<Vec<_>>())?;
-        let ledger = Ledger::load().map_err(refuse(Subject::Ledger))?;
-        let host_name = nix::unistd::gethostname().unwrap_or_default().to_string_lossy().into_owned();
-        Ok(Self { roster, database, ledger, host_name, rehearsal, distrust })
+        ground.roster = roster::read(roster_path).map_err(|problems| Finding::errors(Subject::Roster, problems))?;
+        Ok(ground)
+    }
+
+    /// With a roster that lists nobody, and has every part off.
+    pub fn without_roster() -> Result<Self, Vec<Finding>> {
+        Ok(Self {
+            roster: roster::parse("users: {}", Path::new(""), Path::new("/"))
+                .map_err(|problems| Finding::errors(Subject::Roster, problems))?,
+            database: Database::read().map_err(|problem| Finding::errors(Subject::Account, [problem]))?,
+            ledger: Ledger::load().map_err(|problem| Finding::errors(Subject::Ledger, [problem]))?,
+            host_name: nix::unistd::gethostname().unwrap_or_default().to_string_lossy().into_owned(),
+            rehearsal: sandbox::is_inside(),
+            distrust: None,
+            refusal: None,
+        })
     }
 
     /// Everyone that the roster wants, on any host. A hold outranks the roster.

@@ -9,7 +9,7 @@ use crate::home::kubeconfig::Cluster;
 use crate::home::worker::Job;
 use crate::home::{self, Contents};
 use crate::host::owned::Write;
-use crate::host::{accounts, ports, routes, settings, shell, units};
+use crate::host::{accounts, capacity, ports, routes, settings, shell, units};
 use crate::ledger::{Identity, Ledger};
 use crate::model::{Change, Plan, Problem, ServiceName, Step, Subject, UserName};
 use crate::roster::{Member, Person, User};
@@ -39,6 +39,7 @@ pub struct Blueprint<'a> {
     pub(super) homes: Vec<Step<Job>>,
     pub(super) syncs: Vec<Step<Sync>>,
     pub(super) ports: Vec<Step<Write>>,
+    pub(super) budgets: Vec<Step<capacity::Action>>,
     pub(super) routes: Vec<Step<routes::Publish>>,
     pub(super) units: Vec<Step<units::Action>>,
     pub(super) shared: shared::Steps,
@@ -53,21 +54,36 @@ pub fn plan<'a>(ground: &'a Ground, clients: &Clients<'_>, options: Options) -> 
     let users = ground.users();
     let logins: Vec<_> = ground.wanted().map(|(_, user)| &user.authentik_user).collect();
     let remote = Remote::observe(&ground.roster, clients, &logins);
-    let mut blueprint = Blueprint { ledger: ground.ledger.clone(), ..Blueprint::default() };
-    if let Some(problem) = &ground.distrust {
-        blueprint.said.warn(None, Subject::Roster, problem.clone().at("outside a rehearsal"));
-    }
+    let mut blueprint = Blueprint::new(ground);
     blueprint.plan_people(ground, &remote);
     blueprint.plan_accounts(ground, &users);
-    blueprint.plan_machine(ground);
-    blueprint.plan_homes(ground);
+    let base = blueprint.plan_machine(ground);
+    blueprint.plan_homes(ground, base.as_ref());
     blueprint.plan_servers(ground, &users, options);
     blueprint.plan_credentials(ground, clients);
     blueprint.plan_shared(ground, clients, &remote);
     blueprint
 }
 
+/// Only the machine-wide layer, which is the same whoever is listed.
+pub fn plan_machine(ground: &Ground) -> Blueprint<'_> {
+    let mut blueprint = Blueprint::new(ground);
+    blueprint.plan_machine(ground);
+    blueprint
+}
+
 impl<'a> Blueprint<'a> {
+    fn new(ground: &Ground) -> Self {
+        let mut blueprint = Self { ledger: ground.ledger.clone(), ..Self::default() };
+        if let Some(problem) = &ground.distrust {
+            blueprint.said.warn(None, Subject::Roster, problem.clone().at("outside a rehearsal"));
+        }
+        if let Some(problem) = &ground.refusal {
+            blueprint.said.fail(None, Subject::Roster, problem.clone().at("the last good roster stays in use"));
+        }
+        blueprint
+    }
+
     pub fn changes(&self) -> Vec<Change> {
         let Self {
             skel,
@@ -75,6 +91,7 @@ impl<'a> Blueprint<'a> {
             files,
             homes,
             ports,
+            budgets,
             routes,
             units,
             shared,
@@ -94,7 +111,7 @@ impl<'a> Blueprint<'a> {
             Step::changes(homes),
             Step::changes(syncs),
         ];
-        let servers = [Step::changes(ports), Step::changes(routes), Step::changes(units)];
+        let servers = [Step::changes(ports), Step::changes(routes), Step::changes(budgets), Step::changes(units)];
         [host.concat(), servers.concat(), shared.changes(), Step::changes(clones), Step::changes(late_files)].concat()
     }
 
@@ -132,11 +149,15 @@ impl<'a> Blueprint<'a> {
         }
     }
 
-    fn plan_machine(&mut self, ground: &Ground) {
+    /// Gives the config base, if it can be read.
+    fn plan_machine(&mut self, ground: &Ground) -> Option<Base> {
         self.files = self.said.absorb(shell::plan(&shell::observe(&ground.roster), &mut self.ledger));
         if let Some(observation) = settings::observe(&ground.roster, ground.trust()) {
             self.files.extend(self.said.absorb(settings::plan(&observation, &mut self.ledger)));
         }
+        let base = self.usable(Subject::Inherit, ground.roster.base().map(|path| Base::read(path, &ground.ledger)))?;
+        self.skel = self.said.absorb(inherit::machine::plan(&base, &inherit::machine::observe(), &mut self.ledger));
+        Some(base)
     }
 
     /// What a source gave, or nothing after reporting why not. Only what depends on it is held up.
@@ -144,20 +165,16 @@ impl<'a> Blueprint<'a> {
         source?.map_err(|problem| self.said.fail(None, subject, problem)).ok()
     }
 
-    fn plan_homes(&mut self, ground: &Ground) {
+    fn plan_homes(&mut self, ground: &Ground, base: Option<&Base>) {
         let roster = &ground.roster;
-        let base = self.usable(Subject::Inherit, roster.base().map(|path| Base::read(path, &ground.ledger)));
-        if let Some(base) = &base {
-            self.skel = self.said.absorb(inherit::machine::plan(base, &inherit::machine::observe(), &mut self.ledger));
-            if let Some(problem) = base.barrier(&self.members, &ground.database) {
-                self.said.fail(None, Subject::Inherit, problem);
-            }
+        if let Some(problem) = base.and_then(|base| base.barrier(&self.members, &ground.database)) {
+            self.said.fail(None, Subject::Inherit, problem);
         }
         let cluster = self.usable(
             Subject::Kubeconfig,
             roster.kubernetes.as_ref().map(|section| Cluster::read(section, ground.trust())),
         );
-        let contents = Contents { base: base.as_ref(), cluster: cluster.as_ref(), repo: roster.repo.as_ref() };
+        let contents = Contents { base, cluster: cluster.as_ref(), repo: roster.repo.as_ref() };
         let (plan, clones) =
             home::plan(&self.members, home::observe(&self.members, contents), contents, &mut self.ledger);
         (self.homes, self.clones) = (self.said.absorb(plan), clones);
@@ -185,6 +202,17 @@ impl<'a> Blueprint<'a> {
         } else {
             Problem::new("systemd is not running, so units are enabled and not started", "they start at the next boot")
         };
+        let (section, active) =
+            (ground.roster.capacity.as_ref(), members.iter().filter(|member| !member.user.parked).count());
+        let budgets = capacity::plan(
+            section,
+            &services.keys().collect::<Vec<_>>(),
+            active,
+            &capacity::observe(section),
+            &self.ledger,
+        );
+        self.budgets = self.said.absorb(budgets);
+
         let listeners = listeners.unwrap_or_default();
         let wanted = units::Wanted {
             services: &services,
@@ -193,6 +221,7 @@ impl<'a> Blueprint<'a> {
             ports: &assigned,
             listeners: &listeners,
             no_systemd: &no_systemd,
+            ceiling: section.and_then(|section| section.max_active_users).map(|most| most.0 as usize),
         };
         self.units = self.said.absorb(units::plan(&wanted, &units::observe(&services, ground.trust())));
     }

@@ -7,6 +7,7 @@ pub mod inherit;
 pub mod kubeconfig;
 pub mod logins;
 pub mod probe;
+mod seed;
 pub mod ssh;
 pub mod swap;
 pub mod tools;

@@ -3,7 +3,7 @@
 use std::fs;
 use std::io;
 use std::os::unix::fs::{MetadataExt, symlink};
-use std::path::{Component, Path, PathBuf};
+use std::path::{Path, PathBuf};
 
 use anyhow::Context;
 use serde::{Deserialize, Serialize};
@@ -131,15 +131,7 @@ impl Survey<'_> {
     fn target(&self, path: &Path) -> Option<PathBuf> {
         let link = self.home.join(path);
         let written = link.parent()?.join(link.read_link().ok()?);
-        let tidy = |mut whole: PathBuf, part: Component<'_>| {
-            if part == Component::ParentDir {
-                _ = whole.pop()
-            } else {
-                whole.push(part)
-            }
-            whole
-        };
-        Some(link.canonicalize().unwrap_or_else(|_| written.components().fold(PathBuf::new(), tidy)))
+        Some(link.canonicalize().unwrap_or_else(|_| files::tidy(&written)))
     }
 
     fn claude(&mut self, base: &Path, links: &[PathBuf]) {

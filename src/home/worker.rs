@@ -11,10 +11,10 @@ use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 use serde_json::Value;
 
-use super::{clone, file, inherit, logins, probe, swap};
+use super::{clone, file, inherit, logins, probe, seed, swap};
 use crate::model::{Account, Problem, Remedy};
 use crate::sys::dir::Dir;
-use crate::sys::{files, privilege, process};
+use crate::sys::{privilege, process};
 
 /// The hidden subcommand.
 pub const COMMAND: &str = "__as-user";
@@ -134,10 +134,7 @@ fn work(account: &Account, jobs: Vec<Job>) -> Result<Vec<Outcome>, Problem> {
 fn carry_out(account: &Account, home: &Dir, job: &Job) -> Outcome {
     let remedy = "check that the user owns it, and that the disk is writable and has room";
     match job {
-        Job::Seed => {
-            let copied = process::run(process::command("cp").args(["-RPn", "/etc/skel/."]).arg(&account.home));
-            copied.map(|_| true).remedy(files::WRITE_REMEDY)
-        }
+        Job::Seed => seed::copy(&account.home).map(|()| true).remedy(remedy),
         Job::Links(edit) => inherit::apply(home, edit).remedy(remedy),
         Job::File(edit) => file::apply(home, edit).remedy(remedy),
         Job::FileInClone(place, edit) => {

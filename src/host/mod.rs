@@ -2,6 +2,7 @@
 
 pub mod accounts;
 pub mod archive;
+pub mod capacity;
 pub mod owned;
 pub mod ports;
 pub mod routes;

@@ -41,7 +41,7 @@ pub fn observe(services: &Services) -> Observation {
 }
 
 /// As systemd reads it: the last assignment counts, and quotes are dropped.
-fn port_in(text: &str, variable: &str) -> Result<Option<Port>, Problem> {
+pub fn port_in(text: &str, variable: &str) -> Result<Option<Port>, Problem> {
     let assignment = text.lines().filter_map(|line| line.split_once('=')).rfind(|(name, _)| name.trim() == variable);
     let Some(value) =
         assignment.map(|(_, value)| value.trim().trim_matches(['"', '\''])).filter(|value| !value.is_empty())

@@ -1,6 +1,6 @@
 //! Per-user instances of template units: installed, enabled, started, and stopped only when parked.
 
-use std::collections::{BTreeMap, HashMap, HashSet};
+use std::collections::{BTreeMap, BTreeSet, HashMap, HashSet};
 use std::path::{Path, PathBuf};
 
 use crate::model::{Change, Effect, Observed, Plan, Port, Ports, Problem, ServiceName, Subject, UserName};
@@ -168,6 +168,8 @@ pub struct Wanted<'a> {
     pub listeners: &'a Listeners,
     /// Why systemd is not there, if it is not.
     pub no_systemd: &'a Problem,
+    /// How many users may have a server.
+    pub ceiling: Option<usize>,
 }
 
 pub fn plan(wanted: &Wanted<'_>, observation: &Observation) -> Plan<Action> {
@@ -181,6 +183,19 @@ pub fn plan(wanted: &Wanted<'_>, observation: &Observation) -> Plan<Action> {
         wanted.services.keys().for_each(|name| observation.shut_down(user, &name.unit(user), "parked", &mut plan));
     }
     let Ok(links) = &observation.links else { return plan };
+    let waiting = beyond_ceiling(wanted, observation, links);
+    for user in &waiting {
+        plan.state(user, Subject::Server, "waiting");
+        let cause = format!(
+            "the host is at its ceiling of {} active users, so their server is not started",
+            wanted.ceiling.unwrap_or_default()
+        );
+        plan.warn(
+            *user,
+            Subject::Capacity,
+            Problem::new(cause, "park someone who is away, or raise `capacity.max_active_users`"),
+        );
+    }
     for ((name, service), template) in wanted.services.iter().zip(observation.templates.values()) {
         let template = match template {
             Ok(template) => template,
@@ -202,7 +217,11 @@ pub fn plan(wanted: &Wanted<'_>, observation: &Observation) -> Plan<Action> {
                 Problem::new(cause, format!("install {program}, and the next run starts them")),
             );
         }
-        for member in wanted.members.iter().filter(|member| !member.user.parked && service.is_for(member.name())) {
+        for member in wanted
+            .members
+            .iter()
+            .filter(|member| !member.user.parked && !waiting.contains(member.name()) && service.is_for(member.name()))
+        {
             let port = wanted.ports.get(name).and_then(|ports| ports.get(member.name())).copied();
             if port.is_some() || service.ports.is_none() {
                 let instance = Instance { member, unit: name.unit(member.name()), template, port };
@@ -214,6 +233,18 @@ pub fn plan(wanted: &Wanted<'_>, observation: &Observation) -> Plan<Action> {
         }
     }
     plan
+}
+
+/// Servers that run keep their place, even above the ceiling. Those that are enabled come next.
+fn beyond_ceiling<'a>(wanted: &Wanted<'a>, observation: &Observation, links: &Links) -> BTreeSet<&'a UserName> {
+    let Some(ceiling) = wanted.ceiling else { return BTreeSet::new() };
+    let rank = |member: &'a Member<'a>| {
+        let unit = ServiceName::t3().unit(member.name());
+        let is_down = matches!(observation.activity(&unit), None | Some(Activity::Stopped | Activity::Failed));
+        (is_down, !links.enabling.contains_key(&unit), member.name())
+    };
+    let queue: BTreeSet<_> = wanted.members.iter().filter(|member| !member.user.parked).map(rank).collect();
+    queue.into_iter().skip(ceiling).filter(|(is_down, ..)| *is_down).map(|(.., name)| name).collect()
 }
 
 struct Instance<'a> {
@@ -298,8 +329,7 @@ pub fn apply(actions: &[&Action]) -> Vec<Result<(), Problem>> {
     };
     let written: Vec<_> = actions.iter().map(|action| on_disk(action)).collect();
     if written.iter().any(Option::is_some)
-        && systemd::is_running()
-        && let Err(problem) = systemd::systemctl(&["daemon-reload"], [])
+        && let Err(problem) = systemd::reload()
     {
         tracing::warn!("{}", problem.cause);
     }

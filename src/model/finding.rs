@@ -19,6 +19,8 @@ pub enum Subject {
     Server,
     Routes,
     Clone,
+    Setup,
+    Capacity,
     Credentials,
     Vault,
     Cluster,
@@ -41,6 +43,8 @@ impl fmt::Display for Subject {
             Self::Routes => "routes",
             Self::Clone => "clone",
             Self::Credentials => "credentials",
+            Self::Setup => "setup",
+            Self::Capacity => "capacity",
             Self::Vault => "vault",
             Self::Cluster => "cluster",
             Self::Group => "group",
@@ -76,6 +80,11 @@ pub struct Finding {
 impl Finding {
     pub fn error(user: Option<&UserName>, subject: Subject, problem: Problem) -> Self {
         Self { severity: Severity::Error, user: user.cloned(), subject, problem }
+    }
+
+    /// Errors of the whole machine.
+    pub fn errors(subject: Subject, problems: impl IntoIterator<Item = Problem>) -> Vec<Self> {
+        problems.into_iter().map(|problem| Self::error(None, subject, problem)).collect()
     }
 
     pub fn warning(user: Option<&UserName>, subject: Subject, problem: Problem) -> Self {

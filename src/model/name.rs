@@ -232,6 +232,39 @@ checked_text!(
     "^[A-Za-z0-9_][A-Za-z0-9_.@-]*$", |text| word(text, 100, "_.@-")
 );
 
+checked_text!(
+    /// To apt, a `-` at the end would mean "remove".
+    PackageName, "a package's name", "use lower-case letters, digits, `+`, `.` and `-`; a comment starts with `#`",
+    "^[a-z0-9][a-z0-9+.:-]+$", |text| lower_word(text, 128, "+.:-") && !text.ends_with('-')
+);
+checked_text!(
+    NpmPackage,
+    "an npm package",
+    "write it as `name` or `@scope/name`",
+    "^(@[a-z0-9_.-]+/)?[a-z0-9][a-z0-9_.-]*$",
+    |text| text
+        .strip_prefix('@')
+        .and_then(|rest| rest.split_once('/'))
+        .map_or([text; 2], Into::into)
+        .iter()
+        .all(|part| lower_word(part, 214, "_.-"))
+);
+checked_text!(
+    Version,
+    "an exact version",
+    "pin it, as in `1.2.3`",
+    "^[0-9]+\\.[0-9]+\\.[0-9A-Za-z.+-]+$",
+    |text| word(text, 64, ".+-")
+        && text.split(['.', '-', '+']).take(3).filter(|part| part.parse::<u32>().is_ok()).count() == 3
+);
+checked_text!(
+    Sha256,
+    "a SHA-256 checksum",
+    "paste the 64 characters that `sha256sum` prints",
+    "^[0-9a-fA-F]{64}$",
+    |text| text.len() == 64 && text.chars().all(|c| c.is_ascii_hexdigit())
+);
+
 /// Lets the program itself name a default, which needs no check.
 macro_rules! with_constants {
     ($($name:ident),*) => {$(

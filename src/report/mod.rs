@@ -2,6 +2,7 @@
 
 pub mod checks;
 pub mod log;
+pub mod metrics;
 mod progress;
 pub mod receipt;
 pub mod status;

@@ -1,6 +1,7 @@
 //! The `status` table, and the record of the last run that it ends with.
 
 use std::io::{self, Write};
+use std::path::PathBuf;
 
 use comfy_table::{Table, presets};
 use jiff::Timestamp;
@@ -56,6 +57,8 @@ pub struct LastRun {
     pub changes: usize,
     pub errors: usize,
     pub last_success: Option<Timestamp>,
+    /// Remembered for a run that cannot read its roster.
+    pub metrics_file: PathBuf,
 }
 
 impl LastRun {
@@ -67,10 +70,10 @@ impl LastRun {
         ledger::load(&ledger::state_path(Self::FILE), Self::VERSION, "").ok().flatten()
     }
 
-    pub fn after(report: &Report, took: std::time::Duration) -> Self {
+    pub fn after(report: &Report, took: std::time::Duration, metrics_file: PathBuf) -> Self {
         let (ended, errors) = (ledger::now(), report.errors());
         let last_success = if errors == 0 { Some(ended) } else { Self::load().and_then(|before| before.last_success) };
-        Self { ended, seconds: took.as_secs_f64(), changes: report.changes.len(), errors, last_success }
+        Self { ended, seconds: took.as_secs_f64(), changes: report.changes.len(), errors, last_success, metrics_file }
     }
 
     pub fn save(&self) -> Result<(), Problem> {

@@ -3,6 +3,7 @@
 mod credentials;
 mod decode;
 mod locator;
+mod machine;
 mod member;
 mod sections;
 mod shared;
@@ -16,6 +17,7 @@ use std::path::{Path, PathBuf};
 
 pub use credentials::*;
 pub use locator::{GitUrl, WebUrl};
+pub use machine::*;
 pub use member::{HomeStage, Member};
 pub use sections::*;
 pub use shared::*;
@@ -25,13 +27,12 @@ use self::decode::{Decode, Reader};
 use crate::model::Problem;
 use crate::sys::text;
 
-const DEFAULT_PATH: &str = "/etc/provision-users/roster.yaml";
+pub const DEFAULT_PATH: &str = "/etc/provision-users/roster.yaml";
 
-/// The argument, else the variable, else the default.
-pub fn locate(argument: Option<&Path>) -> PathBuf {
-    let path = argument.map(Path::to_owned).or_else(|| variable("PROVISION_USERS_ROSTER"));
-    let path = path.unwrap_or_else(|| DEFAULT_PATH.into());
-    std::path::absolute(&path).unwrap_or(path)
+/// The argument, else the variable.
+pub fn named(argument: Option<&Path>) -> Option<PathBuf> {
+    let path = argument.map(Path::to_owned).or_else(|| variable("PROVISION_USERS_ROSTER"))?;
+    Some(std::path::absolute(&path).unwrap_or(path))
 }
 
 fn variable(name: &str) -> Option<PathBuf> {
@@ -48,7 +49,7 @@ pub fn read(path: &Path) -> Result<Roster, Vec<Problem>> {
         }
     })?;
     let folder = real.parent().unwrap_or(&real);
-    let mut roster = parse(&text::read(path).map_err(|problem| vec![problem])?, path, folder)?;
+    let mut roster: Roster = parse(&text::read(path).map_err(|problem| vec![problem])?, path, folder)?;
     if let (Some(inherit), Some(base)) = (&mut roster.inherit, variable("WORKSTATION_CONFIG_BASE")) {
         inherit.base = Some(folder.join(base).components().collect());
     }
@@ -58,13 +59,14 @@ pub fn read(path: &Path) -> Result<Roster, Vec<Problem>> {
 pub fn missing(path: &Path) -> Problem {
     Problem::new(
         format!("there is no roster at {}", path.display()),
-        "create it, or name another with --roster or $PROVISION_USERS_ROSTER",
+        "write one with `provision-users init`, or name another with --roster",
     )
 }
 
-pub fn parse(text: &str, path: &Path, folder: &Path) -> Result<Roster, Vec<Problem>> {
+/// Reads a roster, or another file in the same style. `path` is for the messages.
+pub fn parse<T: Decode>(text: &str, path: &Path, folder: &Path) -> Result<T, Vec<Problem>> {
     let mut reader = Reader::new(folder);
-    let roster = yaml::parse(text, &mut reader).and_then(|root| Roster::decode(&root, &mut reader));
+    let roster = yaml::parse(text, &mut reader).and_then(|root| T::decode(&root, &mut reader));
     let problems = reader.finish(path);
     roster.filter(|_| problems.is_empty()).ok_or(problems)
 }

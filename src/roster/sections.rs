@@ -4,12 +4,13 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::ops::RangeInclusive;
 use std::path::{Path, PathBuf};
 
-use super::credentials::{Credentials, Reference, StoreKind};
+use super::credentials::Credentials;
 pub use super::decode::Between;
 use super::decode::{Decode, Reader, section};
 use super::locator::GitUrl;
+use super::machine::{Capacity, Host, Offboard};
 use super::shared::{Authentik, Kubernetes, Vault};
-use super::user::{User, Users};
+use super::user::Users;
 use super::yaml::Node;
 use crate::model::{
     Branch, Checked, GroupName, Port, Problem, ServiceName, Tier, UserName, VariableName, VaultTree, quoted,
@@ -38,7 +39,9 @@ section! {
         /// What each tier is given, where that differs from the defaults.
         tiers: BTreeMap<TierName, TierGrants>,
         /// Settings of the machine and of the run.
-        host: Option<Host>,
+        host: Host = Host::default(),
+        /// Limits, so that one user cannot use up the host.
+        capacity: Option<Capacity>,
     }
 }
 
@@ -46,6 +49,8 @@ section! {
     Inherit {
         /// A folder of skills, rules, agents and commands. `$WORKSTATION_CONFIG_BASE` overrides it.
         base: Option<PathBuf>,
+        /// A repository that `setup` clones to `base`, if nothing is there.
+        url: Option<GitUrl>,
         /// A JSON file, free of secrets, for /etc/claude-code/managed-settings.json.
         managed_settings: Option<PathBuf>,
     }
@@ -86,28 +91,6 @@ section! {
         groups: Option<Vec<GroupName>>,
         /// The KV v2 trees that a power-user reads, or that a namespace-owner reads and writes.
         vault_paths: Option<Vec<VaultTree>>,
-    }
-}
-
-section! {
-    Offboard {
-        /// Where `destroy` puts its archives; /var/backups/provision-users without it.
-        archive_dir: PathBuf = Offboard::default().archive_dir,
-        /// The days from a cut until `destroy` is allowed; 7 without it.
-        grace_days: Between<0, 3650> = Offboard::default().grace_days,
-    }
-}
-
-impl Default for Offboard {
-    fn default() -> Self {
-        Self { archive_dir: "/var/backups/provision-users".into(), grace_days: Between(7) }
-    }
-}
-
-section! {
-    Host {
-        /// How long Vault, the cluster or Authentik may keep a run waiting; 30 without it.
-        service_timeout_seconds: Option<Between<1, 3600>>,
     }
 }
 
@@ -217,88 +200,13 @@ impl Roster {
         }
     }
 
-    fn relate_credentials(&self, node: &Node, reader: &mut Reader<'_>) {
-        let Some(section) = self.credentials_in_use() else { return };
-        let mut refuse = |cause: String, remedy| {
-            reader.report(node.get("credentials").unwrap_or(node).line, Problem::new(cause, remedy))
-        };
-        let references =
-            self.users.values().flat_map(|user| user.credential_refs.values()).chain(section.defaults.values());
-        let mut references = references.chain(section.extras().filter_map(|(_, secret)| secret));
-        if self.vault.is_none()
-            && (section.store == StoreKind::Vault
-                || references.any(|reference| matches!(reference, Reference::Vault(_))))
-        {
-            refuse("credentials are in Vault, and nothing says where that is".into(), "add a `vault` section");
-        }
-        let is_listed = |user: &UserName| {
-            self.users.contains_key(user) || node.get("users").is_some_and(|users| users.get(user).is_some())
-        };
-        for user in section.extras().filter_map(|(users, _)| users).flatten().filter(|user| !is_listed(user)) {
-            refuse(format!("a credential is for `{user}`, who is not under `users`"), "correct the name, or remove it");
-        }
-        let has_ports =
-            |name: &ServiceName| self.all_services().get(name).is_some_and(|service| service.ports.is_some());
-        for service in section
-            .mcp_servers
-            .values()
-            .filter_map(|server| server.service.as_ref())
-            .filter(|service| !has_ports(service))
-        {
-            refuse(
-                format!("an MCP server is `{service}`, which is no service with ports"),
-                "add it under `services`, with `ports`",
-            );
-        }
+    pub(super) fn grants_of(&self, tier: Tier) -> Option<&TierGrants> {
+        self.tiers.get(&TierName(tier.as_str()))
     }
 
     pub fn groups_of(&self, tier: Tier) -> Vec<GroupName> {
-        let given = self.tiers.get(&TierName(tier.as_str())).and_then(|grants| grants.groups.clone());
+        let given = self.grants_of(tier).and_then(|grants| grants.groups.clone());
         given.unwrap_or_else(|| if tier == Tier::Admin { GroupName::admin_defaults() } else { Vec::new() })
-    }
-
-    /// The mounts and paths that a user's tier gives them. An admin has everything besides.
-    pub fn vault_paths(&self, user: &User) -> Vec<(String, String)> {
-        let given = self.tiers.get(&TierName(user.tier.as_str())).and_then(|grants| grants.vault_paths.clone());
-        let trees = given.unwrap_or_else(|| vec![VaultTree::of("secret/namespaces/{namespace}")]);
-        let expand = |tree: &VaultTree| {
-            if tree.contains("{namespace}") {
-                user.namespaces.iter().map(|namespace| tree.replace("{namespace}", namespace)).collect()
-            } else {
-                vec![tree.to_string()]
-            }
-        };
-        trees
-            .iter()
-            .flat_map(expand)
-            .filter_map(|tree| tree.split_once('/').map(|(mount, path)| (mount.to_owned(), path.to_owned())))
-            .collect()
-    }
-
-    /// The secrets that only the provisioner and admins may touch.
-    pub fn guarded_vault_paths(&self) -> Vec<(String, String)> {
-        let entries = self.vault.iter().filter_map(|vault| vault.k8s_users.as_ref());
-        let store = self
-            .credentials
-            .iter()
-            .filter(|section| section.store == StoreKind::Vault)
-            .map(|section| (&section.vault_mount, &section.vault_path));
-        entries
-            .map(|field| (&field.mount, &field.path))
-            .chain(store)
-            .map(|(mount, path)| (mount.to_string(), path.to_string()))
-            .collect()
-    }
-
-    /// A guarded secret that a user's policy would reach.
-    fn trespass(&self, user: &User) -> Option<String> {
-        self.vault.as_ref().filter(|vault| vault.manage_policies && user.tier != Tier::Admin)?;
-        let whole = |(mount, path): (String, String)| format!("{mount}/{path}/");
-        let given: Vec<String> = self.vault_paths(user).into_iter().map(whole).collect();
-        self.guarded_vault_paths()
-            .into_iter()
-            .map(whole)
-            .find(|guarded| given.iter().any(|tree| guarded.starts_with(tree) || tree.starts_with(guarded)))
     }
 
     /// The files that hold the provisioner's own credentials.
@@ -316,15 +224,45 @@ impl Roster {
             .collect()
     }
 
-    /// The section, or its defaults if only a user's `credential_refs` turns the part on.
-    pub fn credentials_in_use(&self) -> Option<Credentials> {
-        self.credentials
-            .clone()
-            .or_else(|| self.users.values().any(|user| !user.credential_refs.is_empty()).then(Credentials::default))
+    /// Every file whose content root obeys.
+    pub fn named_files(&self) -> Vec<&Path> {
+        let cluster = self.kubernetes.iter().flat_map(|section| [&section.kubeconfig, &section.ca_file]);
+        let vault = self.vault.iter().flat_map(|section| [&section.ca_file, &section.token_file]);
+        let optional = cluster
+            .chain(vault)
+            .chain(self.authentik.iter().map(|section| &section.ca_file))
+            .chain(self.services.values().map(|service| &service.template));
+        let role = self
+            .vault
+            .iter()
+            .flat_map(|section| &section.approle)
+            .flat_map(|role| [&role.role_id_file, &role.secret_id_file]);
+        let all = optional
+            .chain([&self.host.packages, &self.host.tools])
+            .flatten()
+            .chain(role)
+            .chain(self.authentik.iter().map(|section| &section.token_file));
+        all.map(PathBuf::as_path).chain(self.managed_settings()).collect()
+    }
+
+    /// Every other path: the folders that users read, and the places that root writes.
+    pub fn host_places(&self) -> Vec<&Path> {
+        let urls = self
+            .repo
+            .iter()
+            .flat_map(|repo| std::iter::once(&repo.url).chain(&repo.push_url))
+            .chain(self.inherit.iter().flat_map(|section| &section.url));
+        let written = self
+            .credentials
+            .iter()
+            .map(|section| &section.key_file)
+            .chain(&self.host.metrics_file)
+            .chain([&self.offboard.archive_dir]);
+        urls.filter_map(GitUrl::local_path).chain(self.base()).chain(written.map(PathBuf::as_path)).collect()
     }
 
     pub fn service_timeout(&self) -> std::time::Duration {
-        let seconds = self.host.as_ref().and_then(|host| host.service_timeout_seconds).map_or(30, |seconds| seconds.0);
+        let seconds = self.host.service_timeout_seconds.map_or(30, |seconds| seconds.0);
         std::time::Duration::from_secs(seconds.into())
     }
 
@@ -352,6 +290,7 @@ impl Roster {
             ("vault", self.vault.is_none()),
             ("authentik", self.authentik.is_none()),
             ("credentials", self.credentials_in_use().is_none()),
+            ("capacity", self.capacity.is_none()),
         ];
         parts.into_iter().filter_map(|(name, off)| off.then_some(name)).collect()
     }

@@ -10,7 +10,7 @@ pub fn roster(text: &str) -> Roster {
 }
 
 fn errors(text: &str) -> Vec<String> {
-    let problems = parse(text, Path::new("roster.yaml"), Path::new("/etc/pu")).unwrap_err();
+    let problems = parse::<Roster>(text, Path::new("roster.yaml"), Path::new("/etc/pu")).unwrap_err();
     assert!(!problems.is_empty(), "refused without a word");
     problems.into_iter().map(|problem| format!("{} => {}", problem.cause, problem.remedy)).collect()
 }
@@ -117,10 +117,49 @@ fn anchors_and_merge_keys_work_and_a_written_key_wins() {
 }
 
 #[test]
+fn a_closing_bracket_may_stand_at_its_keys_indentation() {
+    let roster = roster(
+        "users: {\n  a: {authentik_user: a, k8s_user: a, tier: admin}\n}\ntiers:\n  admin:\n    groups: [\n      adm,\n    ]\n",
+    );
+    assert_eq!((roster.users.len(), roster.groups_of(Tier::Admin).len()), (1, 1));
+}
+
+#[test]
+fn twenty_thousand_users_fit_and_a_file_over_16_mb_is_refused() {
+    let users: Vec<_> =
+        (0..20_000).map(|n| format!("  u{n}: {{authentik_user: l{n}, k8s_user: k{n}, tier: admin}}\n")).collect();
+    assert_eq!(roster(&format!("users:\n{}", users.concat())).users.len(), 20_000);
+
+    let file = tempfile::NamedTempFile::new().unwrap();
+    file.as_file().set_len((16 << 20) + 1).unwrap();
+    assert!(read(file.path()).unwrap_err()[0].cause.contains("larger than the limit of 16 MB"));
+}
+
+#[test]
+fn the_shipped_schema_is_the_one_that_the_types_give() {
+    let shipped: serde_json::Value = serde_json::from_str(include_str!("../../manifests/roster.schema.json")).unwrap();
+    assert!(shipped == *schema().as_value(), "run: cargo run -- schema >manifests/roster.schema.json");
+}
+
+#[test]
+fn the_manual_names_every_key() {
+    fn keys(schema: &serde_json::Value) -> Vec<String> {
+        let own = schema["properties"].as_object().into_iter().flatten();
+        let below = schema.get("additionalProperties").map(keys).unwrap_or_default();
+        own.flat_map(|(key, inner)| [vec![key.clone()], keys(inner)].concat()).chain(below).collect()
+    }
+    let manual = include_str!("../../docs/roster.md");
+    let is_named = |key: &String| {
+        [format!("`{key}`"), format!(".{key}`"), format!("`{key}.")].iter().any(|form| manual.contains(form))
+    };
+    assert_eq!(keys(schema().as_value()).into_iter().filter(|key| !is_named(key)).collect::<Vec<_>>(), [""; 0]);
+}
+
+#[test]
 fn nesting_and_alias_expansion_are_bounded() {
     refused(&format!("users: {}{}", "[".repeat(100), "]".repeat(100)), 1, "nest");
     let level = |n: usize| format!("x-{n}: &a{n} [{}]\n", vec![format!("*a{}", n - 1); 9].join(", "));
-    refused(&format!("x-0: &a0 lol\n{}", (1..12).map(level).collect::<String>()), 8, "aliases");
+    refused(&format!("x-0: &a0 lol\n{}", (1..12).map(level).collect::<String>()), 7, "aliases");
 }
 
 #[test]

@@ -1,6 +1,7 @@
 //! YAML as a tree that knows its lines. Scalars stay text, so `no`, `null` and `007` are never retyped.
 //! serde would stop at the first error, and an admin wants them all at once.
 
+use std::borrow::Cow;
 use std::collections::{HashMap, HashSet};
 use std::rc::Rc;
 
@@ -13,6 +14,8 @@ const MAX_DEPTH: usize = 32;
 /// Counted with aliases expanded, which is what stops a "billion laughs".
 const MAX_VALUES: usize = 1_000_000;
 const MAX_TEXT: usize = 64 << 20;
+/// How much text may be read again, in all, to mend brackets.
+const REREADING: usize = 16 << 20;
 
 #[derive(Clone, Debug)]
 pub struct Node {
@@ -81,12 +84,28 @@ pub fn parse(text: &str, reader: &mut Reader<'_>) -> Option<Node> {
         let problem = Problem::new("the file holds a NUL byte, so it is damaged", "restore it from version control");
         return reader.fail(before.matches('\n').count() + 1, problem);
     }
-    let mut builder =
-        Builder { events: Parser::new_from_str(text), anchors: HashMap::new(), size: Size::default(), reader };
-    match builder.document() {
-        Ok(root) => Some(root),
-        Err((line, problem)) => reader.fail(line, problem),
+    let (mut text, mut tries) = (Cow::Borrowed(text), (REREADING / (text.len() + 1)).min(1000));
+    loop {
+        let mut builder =
+            Builder { events: Parser::new_from_str(&text), anchors: HashMap::new(), size: Size::default(), reader };
+        let (line, problem) = match builder.document() {
+            Ok(root) => return Some(root),
+            Err(fatal) => fatal,
+        };
+        match indent_closing_bracket(&text, line)
+            .filter(|_| tries > 0 && problem.cause.ends_with("invalid indentation"))
+        {
+            Some(mended) => (text, tries) = (mended.into(), tries - 1),
+            None => return reader.fail(line, problem),
+        }
     }
+}
+
+/// YAML wants a closing bracket further in than its key. People write it level with the key, and most readers let them.
+fn indent_closing_bracket(text: &str, line: usize) -> Option<String> {
+    let start = text.split_inclusive('\n').take(line.checked_sub(1)?).map(str::len).sum();
+    let (before, rest) = text.split_at_checked(start)?;
+    rest.trim_start_matches(' ').starts_with([']', '}']).then(|| format!("{before}        {rest}"))
 }
 
 impl<'a> Builder<'a, '_> {
@@ -117,7 +136,7 @@ impl<'a> Builder<'a, '_> {
                 }
             }
         }
-        root.ok_or_else(|| (1, Problem::new("the roster is empty", "list people under `users:`")))
+        root.ok_or_else(|| (1, Problem::new("the file is empty", "fill it in; a roster lists people under `users:`")))
     }
 
     fn grow(&mut self, by: Size, line: usize) -> Result<(), Fatal> {

@@ -4,7 +4,7 @@ use std::ffi::OsStr;
 use std::fs::{self, OpenOptions};
 use std::io::{self, Read};
 use std::os::unix::fs::{DirBuilderExt, MetadataExt, OpenOptionsExt};
-use std::path::Path;
+use std::path::{Component, Path, PathBuf};
 
 use anyhow::{Context, bail};
 
@@ -81,6 +81,18 @@ pub fn tree(root: &Path) -> impl Iterator<Item = walkdir::DirEntry> + use<> {
         .sort_by_file_name()
         .into_iter()
         .filter_map(Result::ok)
+}
+
+/// Takes `..` out of a path as it is written, without a look at the disk.
+pub fn tidy(path: &Path) -> PathBuf {
+    path.components().fold(PathBuf::new(), |mut whole, part| {
+        if part == Component::ParentDir {
+            _ = whole.pop()
+        } else {
+            whole.push(part)
+        }
+        whole
+    })
 }
 
 pub fn make_folders(path: &Path, mode: u32) -> anyhow::Result<()> {

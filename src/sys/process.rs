@@ -57,7 +57,11 @@ pub fn input(content: &[u8]) -> anyhow::Result<File> {
 
 /// Runs a program that must succeed, and gives its standard output.
 pub fn run(command: &mut Command) -> anyhow::Result<String> {
-    let output = capture(command, DEADLINE, |_| {})?;
+    run_within(command, DEADLINE)
+}
+
+pub fn run_within(command: &mut Command, deadline: Duration) -> anyhow::Result<String> {
+    let output = capture(command, deadline, |_| {})?;
     if !output.status.success() {
         let said = String::from_utf8_lossy(&output.stderr);
         let said = said.lines().map(str::trim).filter(|line| !line.is_empty()).collect::<Vec<_>>().join("; ");

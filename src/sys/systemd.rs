@@ -31,6 +31,11 @@ pub fn systemctl<'a>(arguments: &[&'a str], units: impl IntoIterator<Item = &'a 
         .remedy(REMEDY)
 }
 
+/// Makes a running systemd read its files again.
+pub fn reload() -> Result<(), Problem> {
+    if is_running() { systemctl(&["daemon-reload"], []).map(drop) } else { Ok(()) }
+}
+
 /// The loaded units that match any of `patterns`. One that is not listed is stopped.
 pub fn activities(patterns: &[String]) -> Result<HashMap<String, Activity>, Problem> {
     #[derive(Deserialize)]

@@ -12,7 +12,7 @@ use crate::engine::Ground;
 use crate::engine::credentials::resolve;
 use crate::engine::credentials::store::Store;
 use crate::model::{
-    Change, Credential, CredentialName, Effect, Kind, Owner, Problem, Secret, Subject, UserName, listed,
+    Change, Credential, CredentialName, Effect, Finding, Kind, Owner, Problem, Secret, Subject, UserName, listed,
 };
 use crate::report::count;
 use crate::roster::Reference;
@@ -100,7 +100,7 @@ pub fn run(invocation: &Invocation, request: &Request<'_>) -> Outcome {
         Request::Import { file, overwrite } => {
             let import = import::parse(&text::read(file).map_err(&refuse)?);
             let import = import.map_err(|problems| {
-                problems.into_iter().flat_map(|problem| refuse(problem.at(file.display()))).collect::<Vec<_>>()
+                Finding::errors(Subject::Credentials, problems.into_iter().map(|problem| problem.at(file.display())))
             })?;
             let unset = import
                 .defaults

@@ -11,6 +11,7 @@ use git2::{ErrorClass, ErrorCode, FetchOptions, ProxyOptions, RemoteCallbacks};
 
 use super::{CODE, Order, lock, login};
 use crate::model::{Problem, Remedy};
+use crate::roster::GitUrl;
 use crate::sys::dir::{Dir, draft_name};
 use crate::sys::{files, raw};
 
@@ -46,23 +47,34 @@ pub fn apply(home: &Dir, home_path: &Path, order: &Order, progress: impl FnMut(u
     placed
 }
 
+/// How to reach a remote as the owner of `home`. `progress` hears of objects received, and stops the fetch with `false`.
+/// Call it while the process has one thread.
+pub fn fetch_options<'a>(
+    home: &'a Path,
+    url: &'a GitUrl,
+    mut progress: impl FnMut(usize, usize) -> bool + 'a,
+) -> Result<FetchOptions<'a>, git2::Error> {
+    raw::configure_libgit2(SILENCE)?;
+    let mut callbacks = RemoteCallbacks::new();
+    callbacks.credentials(login::credentials(home, url)).certificate_check(login::host_key_check(url));
+    callbacks.transfer_progress(move |state| progress(state.received_objects(), state.total_objects()));
+    let mut proxy = ProxyOptions::new();
+    proxy.auto();
+    let mut fetch = FetchOptions::new();
+    fetch.remote_callbacks(callbacks).proxy_options(proxy);
+    Ok(fetch)
+}
+
 fn clone(
     order: &Order,
     into: &Path,
     home: &Path,
     mut progress: impl FnMut(usize, usize),
 ) -> Result<git2::Repository, git2::Error> {
-    raw::configure_libgit2(SILENCE)?;
-    let mut callbacks = RemoteCallbacks::new();
-    callbacks.credentials(login::credentials(home, &order.url)).certificate_check(login::host_key_check(&order.url));
-    callbacks.transfer_progress(move |state| {
-        progress(state.received_objects(), state.total_objects());
+    let fetch = fetch_options(home, &order.url, move |done, total| {
+        progress(done, total);
         true
-    });
-    let mut proxy = ProxyOptions::new();
-    proxy.auto();
-    let mut fetch = FetchOptions::new();
-    fetch.remote_callbacks(callbacks).proxy_options(proxy);
+    })?;
     let mut builder = RepoBuilder::new();
     // A hard-linked object would let its owner alter everyone's history.
     builder.fetch_options(fetch).clone_local(CloneLocal::NoLinks);

@@ -6,7 +6,7 @@ mod login;
 
 use std::io;
 
-pub use git::apply;
+pub use git::{apply, fetch_options};
 pub use lock::exclude;
 use serde::{Deserialize, Serialize};
 

@@ -17,8 +17,14 @@ pub fn set_member(name: &UserName, group: &str, member: bool) -> Result<(), Prob
 
 /// Deletes an account and its private group, and none of its files.
 pub fn delete(name: &UserName, gid: Gid) -> Result<(), Problem> {
-    if Database::read()?.users.contains_key(&**name) {
+    let database = Database::read()?;
+    if database.users.contains_key(&**name) {
+        // These go first: left behind by a `userdel` that is cut short, they would pass to the next holder of the name.
+        database.listed_groups(name).iter().try_for_each(|group| set_member(name, group, false))?;
+        return_subordinates(name, &[], &[])?;
         run(command("userdel").arg(&**name)).remedy(REMEDY)?;
+    } else if Shadow::read(name).is_ok() {
+        run(&mut command("pwconv")).remedy(REMEDY)?;
     }
     let database = Database::read()?;
     if database.groups.get(&**name) == Some(&gid) && database.holders_of(gid).iter().all(|holder| *holder == &**name) {

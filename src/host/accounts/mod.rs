@@ -7,7 +7,7 @@ mod plan;
 pub mod presence;
 
 use std::os::unix::fs::MetadataExt;
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 
 use anyhow::{Context, ensure};
 pub use gated::{delete, recreate, return_subordinates, set_member};
@@ -74,13 +74,7 @@ fn reinstate(name: &UserName, ledger: &mut Ledger) -> Result<(), Problem> {
     presence::resume(name).map(|()| record.offboarding = None)
 }
 
-fn create(
-    account: &Account,
-    shell: &std::path::Path,
-    comment: &str,
-    own_group_exists: bool,
-    expires: &str,
-) -> anyhow::Result<()> {
+fn create(account: &Account, shell: &Path, comment: &str, own_group_exists: bool, expires: &str) -> anyhow::Result<()> {
     let Account { name, uid, gid, home } = account;
     let mut useradd = command("useradd");
     // `*`, because sshd without PAM takes `!` for a locked account and refuses its keys.
@@ -119,6 +113,21 @@ fn finish(account: &Account) -> anyhow::Result<()> {
     let Account { name, uid, gid, home } = account;
     if !passwd::is_known_group(name) {
         run(command("groupadd").args(["--gid", &gid.to_string(), name]))?;
+    }
+    if login::Shadow::read(name).is_err() {
+        run(command("usermod").args(["--password", "*", name]))?;
+        run(command("chage").args(["--maxdays", "-1", name]))?;
+    }
+    for kind in ["subuid", "subgid"].into_iter().filter(|kind| Path::new("/etc").join(kind).exists()) {
+        let ranges = passwd::subordinates(&format!("/etc/{kind}")).map_err(|problem| anyhow::anyhow!(problem.cause))?;
+        if ranges.iter().all(|(owner, _)| **owner != **name) {
+            let first = ranges.iter().map(|(_, range)| range.end).fold(100_000, u32::max);
+            run(command("usermod").args([
+                &format!("--add-{kind}s"),
+                &format!("{first}-{}", first.saturating_add(65_535)),
+                &**name,
+            ]))?;
+        }
     }
     let finish_home = || {
         let (parent, leaf) = home.parent().zip(home.file_name()).context("it has no parent")?;

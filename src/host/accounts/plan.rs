@@ -27,10 +27,12 @@ pub fn plan<'r>(
     ledger: &mut Ledger,
 ) -> (Plan<Action>, Vec<Member<'r>>) {
     ledger.retired.highest_id = observation.highest_id;
-    // A making that never began leaves nothing to remember.
-    ledger
-        .accounts
-        .retain(|name, record| record.origin != Origin::Unfinished || observation.database.users.contains_key(&**name));
+    // A making that never began, and is no longer wanted, leaves nothing to remember.
+    ledger.accounts.retain(|name, record| {
+        record.origin != Origin::Unfinished
+            || users.contains_key(name)
+            || observation.database.users.contains_key(&**name)
+    });
     let records = || ledger.accounts.iter().map(|(name, record)| (record, name.clone()));
     let mut planner = Planner {
         uid_holders: ledger

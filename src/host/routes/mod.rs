@@ -8,6 +8,7 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::path::Path;
 
 pub use format::Map;
+use serde_json::Value;
 
 use crate::ledger::{Ledger, RouteHistory, RouteTable};
 use crate::model::{Change, Effect, Observed, Plan, Port, Problem, Subject, Tier, Uid, UserName, listed};
@@ -130,7 +131,11 @@ fn add_members(table: &mut RouteTable, wanted: &Wanted<'_>) {
         let (name, login) = (member.name(), member.user.authentik_user.local_part());
         table.terminal.insert(login.to_owned(), name.to_string());
         if let Some(port) = wanted.ports.get(name) {
-            table.dispatch.insert(login.to_owned(), serde_json::json!({"os_user": name, "port": port}));
+            // Keys that the dispatcher's owner has added to the route stay.
+            let old = table.dispatch.remove(login).filter(|old| RouteTable::account_of(old) == &**name);
+            let mut entry = if let Some(Value::Object(fields)) = old { fields } else { serde_json::Map::new() };
+            entry.extend([("os_user".into(), name.to_string().into()), ("port".into(), port.0.into())]);
+            table.dispatch.insert(login.to_owned(), entry.into());
         }
         if member.user.tier == Tier::Admin {
             table.admins.insert(name.to_string());

@@ -1,0 +1,78 @@
+"""Runs each measurement in a host of its own, and prints the table."""
+import json
+import os
+import subprocess
+import sys
+import tempfile
+from pathlib import Path
+from typing import Callable
+
+CHECKOUT = Path(__file__).resolve().parent.parent
+CACHE = Path(os.environ["PROVISION_USERS_TESTBED"])
+BINARY = sys.argv[1]
+
+
+def measure(case: str, count: int = 0) -> dict[str, float]:
+    with tempfile.TemporaryDirectory(dir=CACHE) as disk:
+        host = [str(CHECKOUT / "tests/testbed/host"), f"bench-{os.getpid()}", str(CACHE / "bench"), "--volatile=overlay", "--console=pipe"]
+        binds = [f"--bind-ro={CHECKOUT}:/checkout", f"--bind-ro={BINARY}:/usr/local/bin/provision-users", f"--bind={disk}:/disk"]
+        inside = ["--as-pid2", "python3", "/checkout/bench/measure.py", case, str(count)]
+        run = subprocess.run(host + binds + inside, stdin=subprocess.DEVNULL, capture_output=True, text=True, check=False)
+    if run.returncode != 0:
+        sys.exit(f"{case} failed:\n{run.stderr}")
+    return json.loads(run.stdout)
+
+
+def took(seconds: float) -> str:
+    return f"{seconds * 1000:.1f} ms" if seconds < 1 else f"{seconds:.2f} s"
+
+
+def row(work: str, ours: dict[str, float], peers: str, target: str, met: bool) -> None:
+    print(f"| {work} | {took(ours['seconds'])}, {ours['mb']:.0f} MB | {peers} | {target} | {'met' if met else '**missed**'} |", flush=True)
+
+
+def small() -> None:
+    ours = measure("ours", 10)
+    pair, puppet, ansible = (measure(peer, 10)["seconds"] for peer in ("systemd", "puppet", "ansible"))
+    peers = f"systemd pair {took(pair)}; Puppet {took(puppet)}; Ansible {took(ansible)}"
+    row("converged, 10 users", ours, peers, "at most the pair; 100× faster than Puppet", ours["seconds"] <= min(pair, puppet / 100))
+
+
+def large() -> None:
+    ours = measure("ours", 1000)
+    pair, puppet = (measure(peer, 1000)["seconds"] for peer in ("systemd", "puppet"))
+    peers = f"systemd pair {took(pair)}; Puppet {took(puppet)}"
+    row("converged, 1,000 users", ours, peers, "a tenth of the pair; under 50 MB", ours["seconds"] <= pair / 10 and ours["mb"] < 50)
+    huge = measure("ours", 10000)
+    ratio = huge["seconds"] / ours["seconds"]
+    row("converged, 10,000 users", huge, f"{ratio:.1f}× our time at 1,000", "at most 12×", ratio <= 12)
+
+
+def first() -> None:
+    ours, loop = measure("first", 200), measure("useradd", 200)["seconds"]
+    row("first run, 200 users, no clones", ours, f"`useradd -m` loop {took(loop)}", "at most 1.5× the loop", ours["seconds"] <= 1.5 * loop)
+
+
+def clones() -> None:
+    ours, git = measure("clones", 10), measure("git", 10)["seconds"]
+    row("10 clones", ours, f"`git clone` ten times {took(git)}", "no slower", ours["seconds"] <= git)
+
+
+def archive() -> None:
+    ours, tar = measure("destroy", 2048), measure("tar", 2048)["seconds"]
+    row("destroy, 2 GB home", ours, f"`tar --zstd` and `--compare` {took(tar)}", "no slower; under 150 MB", ours["seconds"] <= tar and ours["mb"] < 150)
+
+
+def limits() -> None:
+    largest = measure("largest")
+    row("validate, 20,000 users in 16 MB", largest, "", "accepted", True)
+    ours = measure("refusals")
+    row("the costliest of 9 rosters past a limit", ours, "", "refused within 1 s and 200 MB", ours["seconds"] < 1 and ours["mb"] < 200)
+
+
+CASES: list[Callable[[], None]] = [small, large, first, clones, archive, limits]
+subprocess.run(["ip", "link", "set", "lo", "up"], check=True)
+print("| work | provision-users | beside it | target | |\n|---|---|---|---|---|")
+for run_case in CASES:
+    if run_case.__name__ in sys.argv[2:] or not sys.argv[2:]:
+        run_case()

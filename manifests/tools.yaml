@@ -1,0 +1,22 @@
+# The programs that apt lacks, which `provision-users setup` puts in /usr/local/bin under these names.
+# One comes from npm, or from a `url` whose download must match the `sha256` of the host's architecture.
+claude: {npm: "@anthropic-ai/claude-code", version: 2.1.353}
+# t3 needs a later Node than Debian 12 has.
+node: {npm: node, version: 22.23.3}
+t3: {npm: t3, version: 0.0.32}
+
+kubectl:
+  version: 1.35.1
+  url: https://dl.k8s.io/release/v{version}/bin/linux/{arch}/kubectl
+  sha256:
+    amd64: 36e2f4ac66259232341dd7866952d64a958846470f6a9a6a813b9117bd965207
+    arm64: 706256e21a4e9192ee62d1a007ac0bfcff2b0b26e92cc7baad487a6a5d08ff82
+  only_with_kubernetes: true
+kubectl-oidc_login:
+  version: 1.36.4
+  url: https://github.com/int128/kubelogin/releases/download/v{version}/kubelogin_linux_{arch}.zip
+  member: kubelogin
+  sha256:
+    amd64: 9e8baeb4905d35a301304af2548324997add512fe94ab20e65993d167212bf85
+    arm64: 669c2d3bcc6766351ad5a7b03971792b4e7a55117b335a12d9858d43a525d9dc
+  only_with_kubernetes: true

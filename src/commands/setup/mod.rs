@@ -1,0 +1,108 @@
+//! `setup`: the machine-wide base that the routine run stands on. It makes no account.
+
+mod packages;
+mod swap;
+mod timer;
+mod tools;
+
+use std::path::Path;
+
+use anyhow::Context;
+
+use super::procedure::Procedure;
+use super::{Invocation, Outcome, refusal, require_root};
+use crate::engine::{self, Ground};
+use crate::home::clone;
+use crate::model::{Change, Effect, Problem, Remedy, Subject};
+use crate::report::Report;
+use crate::roster::{GitUrl, Roster};
+use crate::sys::dir::draft_name;
+use crate::sys::files;
+use crate::sys::lock::Lock;
+use crate::sys::trust::Trust;
+
+pub use packages::read as read_packages;
+pub use tools::read as read_tools;
+
+fn add(summary: String) -> Change {
+    Change::new(Effect::Add, None, Subject::Setup, summary)
+}
+
+/// A file that the roster names, or else the built-in one.
+fn text_of<'a>(
+    named: Option<&'a Path>,
+    built_in: &'static str,
+    trust: Trust<'_>,
+) -> Result<(String, &'a Path), Vec<Problem>> {
+    named.map_or_else(
+        || Ok((built_in.to_owned(), Path::new("the built-in list"))),
+        |path| trust.read(path).map(|text| (text, path)).map_err(|problem| vec![problem]),
+    )
+}
+
+pub fn run(invocation: &Invocation) -> Outcome {
+    require_root()?;
+    let lock = (!invocation.dry_run).then(Lock::acquire).transpose().map_err(refusal(Subject::Ledger))?;
+    let has_roster = invocation.follows_git || invocation.roster.symlink_metadata().is_ok();
+    let mut ground = match &lock {
+        _ if !has_roster => Ground::without_roster(),
+        Some(lock) => invocation.fresh_ground(lock),
+        None => invocation.ground(),
+    }?;
+    let (mut ledger, mut procedure) = (ground.ledger.clone(), Procedure::default());
+    if !has_roster {
+        procedure.warn(None, Subject::Roster, crate::roster::missing(&invocation.roster));
+    }
+    packages::plan(&ground, &mut procedure);
+    tools::plan(&ground, &mut procedure);
+    swap::plan(&ground.roster, &mut procedure);
+    plan_base(&ground.roster, &mut procedure);
+    timer::plan(&mut ledger, &mut procedure);
+
+    // The layer is planned after the rest, since it links to the base and hooks into the zsh that has just come.
+    let Some(lock) = lock else {
+        let (mut report, mut layer) = (procedure.describe(), engine::plan_machine(&ground));
+        layer
+            .said
+            .findings
+            .retain(|finding| finding.subject != Subject::Inherit || ground.roster.base().is_some_and(Path::exists));
+        report.merge(Report::planned(layer.changes(), layer.said.findings));
+        return Ok(invocation.show(&report));
+    };
+    let mut report = procedure.attempt_all(&mut ledger);
+    if ledger != ground.ledger {
+        report.keep(ledger.save());
+        ground.ledger = ledger;
+    }
+    report.merge(engine::apply(&lock, &ground, &ground.clients(), engine::plan_machine(&ground)));
+    Ok(invocation.show(&report))
+}
+
+fn plan_base(roster: &Roster, procedure: &mut Procedure<'_>) {
+    let Some(base) = roster.base().filter(|base| base.symlink_metadata().is_err()).map(Path::to_owned) else { return };
+    match roster.inherit.as_ref().and_then(|section| section.url.clone()) {
+        Some(url) => {
+            procedure.will(add(format!("clone {url} into {}", base.display())), move |_| clone_base(&url, &base))
+        }
+        None => procedure.will(add(format!("make an empty config base at {}", base.display())), move |_| {
+            files::make_folders(&base, 0o755).remedy(files::WRITE_REMEDY)
+        }),
+    }
+}
+
+/// It is root's, and everyone can read it. Root never acts on what is in it.
+fn clone_base(url: &GitUrl, base: &Path) -> Result<(), Problem> {
+    let draft = base.with_file_name(draft_name(base.file_name().unwrap_or_default()));
+    files::remove_tree(&draft)?;
+    let cloned = clone::fetch_options(Path::new("/root"), url, |_, _| true).and_then(|options| {
+        git2::build::RepoBuilder::new()
+            .fetch_options(options)
+            .clone_local(git2::build::CloneLocal::NoLinks)
+            .clone(url.as_str(), &draft)
+    });
+    cloned
+        .with_context(|| format!("cannot clone {url}"))
+        .remedy("check `inherit.url`, root's SSH key, and that the server is up")?;
+    nix::unistd::sync();
+    files::rename(&draft, base)
+}

@@ -1,0 +1,43 @@
+//! Completes the copy of /etc/skel that an interrupted `useradd` began. It runs as the user.
+
+use std::fs;
+use std::os::unix::fs::{MetadataExt, symlink};
+use std::path::Path;
+
+use anyhow::Context;
+
+use crate::sys::files;
+
+const SKEL: &str = "/etc/skel/.";
+
+pub fn copy(home: &Path) -> anyhow::Result<()> {
+    for entry in files::tree(Path::new(SKEL)).skip(1) {
+        let (from, to) = (entry.path(), home.join(entry.path().strip_prefix(SKEL)?));
+        let copy = || {
+            let is_folder = entry.file_type().is_dir();
+            if let Ok(found) = to.symlink_metadata() {
+                // `useradd` makes a file as root, hands it over, and only then fills it.
+                let is_cut_short = || {
+                    found.is_file()
+                        && fs::read(from)
+                            .is_ok_and(|whole| fs::read(&to).ok().is_none_or(|part| whole.starts_with(&part)))
+                };
+                if found.uid() != 0 && !is_cut_short() {
+                    return if is_folder && found.is_dir() {
+                        fs::set_permissions(&to, entry.metadata()?.permissions())
+                    } else {
+                        Ok(())
+                    };
+                }
+                if found.is_dir() { fs::remove_dir(&to) } else { fs::remove_file(&to) }?;
+            }
+            match fs::read_link(from) {
+                Ok(target) => symlink(target, &to),
+                Err(_) if is_folder => fs::create_dir(&to),
+                Err(_) => fs::copy(from, &to).map(drop),
+            }
+        };
+        copy().with_context(|| format!("cannot copy {}", from.display()))?;
+    }
+    Ok(())
+}

@@ -1,0 +1,148 @@
+use std::path::Path;
+use std::process::Command;
+
+use serde_json::json;
+
+use crate::testbed::web::{self, Web};
+use crate::testbed::{CHECKOUT, Host, part};
+
+/// Runs a build step on the machine itself. It writes only to `folder` and to build caches.
+fn build(folder: &Path, script: &str) {
+    crate::testbed::isolate();
+    let mut command = Command::new("bash");
+    command
+        .args(["-ec", script])
+        .current_dir(folder)
+        .env("CHECKOUT", CHECKOUT)
+        .env("BINARY", env!("CARGO_BIN_EXE_provision-users"));
+    let output = command.env("CARGO", env!("CARGO")).output().unwrap();
+    assert!(output.status.success(), "{}", String::from_utf8_lossy(&output.stderr));
+}
+
+/// Installs the program in a host that cannot see the checkout, and runs the main job there.
+fn init_and_rehearse(folder: &Path, install: &str) -> Host {
+    let arguments = ["--volatile=overlay".into(), format!("--bind-ro={}:/built", folder.display()), "--boot".into()];
+    let host = Host::launch(&part("image"), &arguments);
+    host.await_boot();
+    host.sh(&format!("umount /checkout; {install}; provision-users init"));
+    let run = host.pu("rehearse");
+    run.exits(0)
+        .says("example1  uid=")
+        .says("~/.claude/rules/base ->")
+        .says("~/code  a clone on master")
+        .says("== Second pass\n\nNo changes");
+    host.pu("init").exits(1).says("exists");
+    host
+}
+
+#[test]
+#[ignore = "needs the testbed: run tests/run"]
+fn the_package_runs_the_main_job_and_its_removal_leaves_accounts_and_data() {
+    let folder = tempfile::tempdir().unwrap();
+    build(folder.path(), "$CHECKOUT/packaging/build-deb . $BINARY");
+    let host = init_and_rehearse(folder.path(), "dpkg -i /built/*.deb");
+    host.run("zcat /usr/share/man/man1/provision-users-offboard.1.gz; bash -n /usr/share/bash-completion/completions/provision-users").exits(0).says("destroy");
+    host.sh("cd /etc/provision-users; : >packages.txt; : >tools.yaml; provision-users setup");
+    host.apply();
+    host.until("systemctl is-active provision-users.timer && ! systemctl list-jobs | grep provision-users");
+
+    let kept = "/home /etc/passwd /etc/t3-serve /etc/provision-users /var/lib/provision-users/ledger.json";
+    let before = host.contents(kept);
+    host.sh("dpkg --purge provision-users");
+    assert_eq!(host.contents(kept), before);
+    host.run("systemctl is-active provision-users.timer").exits(3);
+}
+
+#[test]
+#[ignore = "needs the testbed: run tests/run"]
+fn cargo_install_from_git_gives_a_program_that_needs_nothing_from_the_checkout() {
+    let folder = part("").join("cargo-install");
+    std::fs::create_dir_all(&folder).unwrap();
+    // Fixed dates give the same sources the same commit, so that cargo has nothing to build again.
+    build(
+        &folder,
+        "rm -rf source; mkdir source; (cd $CHECKOUT; git ls-files -coz --exclude-standard | tar --null -T- --ignore-failed-read -c) | tar -x --no-same-owner -C source
+         export GIT_{AUTHOR,COMMITTER}_{NAME=test,EMAIL=test@example.com,DATE=2026-01-01T00:00:00Z}
+         git -C source init -q; git -C source add -A; git -C source commit -q --no-gpg-sign -m source
+         # There is no network here. Offline, cargo reads no repository, so a first call that finds nothing fetches it.
+         $CARGO install --git file://$PWD/source --root root no-such-package || true
+         $CARGO install --offline --quiet --force --locked --debug --git file://$PWD/source --root root --target-dir target",
+    );
+    let host = init_and_rehearse(&folder.join("root"), "install /built/bin/provision-users /usr/local/sbin");
+    host.sh("cd /etc/provision-users; : >packages.txt; : >tools.yaml; mv /usr/local/sbin/provision-users /root; /root/provision-users setup");
+    host.sh("systemctl start provision-users; id example1");
+    host.assert_converged();
+}
+
+/// An npm registry whose packages are stand-ins, in any version that is asked for.
+fn registry(folder: &Path) -> Web {
+    let tools: serde_json::Value = serde_yaml::from_str(include_str!("../../manifests/tools.yaml")).unwrap();
+    let mut packages = Vec::new();
+    for (program, source) in [
+        ("claude", "printf '#!/bin/sh\\n'"),
+        ("node", "printf '#!/bin/sh\\nexec /usr/bin/node \"$@\"'"),
+        ("t3", "cat $CHECKOUT/tests/testbed/t3"),
+    ] {
+        let about =
+            json!({"name": tools[program]["npm"], "version": tools[program]["version"], "bin": {program: "run"}});
+        build(
+            folder,
+            &format!(
+                "mkdir -p package; {source} >package/run; echo '{about}' >package/package.json; tar -czf {program}.tgz package"
+            ),
+        );
+        packages.push((program, about, std::fs::read(folder.join(format!("{program}.tgz"))).unwrap()));
+    }
+    Web::start(None, move |request| {
+        let path = request.path().replace("%2f", "/");
+        let answer = |(program, about, tarball): &(&str, serde_json::Value, Vec<u8>)| {
+            let mut version = about.clone();
+            version["dist"] = json!({"tarball": format!("http://{}/{program}.tgz", request.header("Host"))});
+            let listing = json!({"name": about["name"], "dist-tags": {}, "versions": {about["version"].as_str().unwrap(): version}});
+            (path == format!("/{program}.tgz"))
+                .then(|| (200, tarball.clone()))
+                .or_else(|| (about["name"] == path[1..]).then(|| web::json(200, &listing)))
+        };
+        packages.iter().find_map(answer).unwrap_or((404, Vec::new()))
+    })
+}
+
+#[test]
+#[ignore = "needs the testbed: run tests/run"]
+fn a_bare_host_with_the_package_and_the_user_data_ends_converged_and_a_second_boot_changes_nothing() {
+    let folder = tempfile::tempdir_in(part("")).unwrap();
+    let registry = registry(folder.path());
+    build(
+        folder.path(),
+        &format!(
+            "cp -a {} root; mv $($CHECKOUT/packaging/build-deb . $BINARY) root/opt/provision-users.deb
+             seed=root/var/lib/cloud/seed/nocloud; mkdir -p $seed; echo 'instance-id: one' >$seed/meta-data
+             cp $CHECKOUT/manifests/cloud-init/user-data.yaml $seed/user-data; echo registry={} >root/root/.npmrc",
+            part("bare").display(),
+            registry.url
+        ),
+    );
+    let boot = || {
+        let host = Host::launch(&folder.path().join("root"), &["--suppress-sync=yes".into(), "--boot".into()]);
+        host.await_boot();
+        let log = host.run("cloud-init status --wait --long || tail -n 40 /var/log/cloud-init-output.log");
+        log.says("status: done");
+        host.sh("systemctl is-active provision-users.timer; systemctl start provision-users");
+        (3773..3775).for_each(|port| drop(host.server(port)));
+        host.pu("doctor").exits(0).hides("warning");
+        host
+    };
+    let watched = "/etc /home /usr/local /var/lib/provision-users/ledger.json";
+
+    let first = boot();
+    assert_eq!(
+        first.sh_as("ops", "sudo id -u; command -v claude git-crypt"),
+        "0\n/usr/local/bin/claude\n/usr/bin/git-crypt"
+    );
+    first.pu("setup").exits(0).says("No changes.");
+    let before = first.contents(watched);
+    drop(first);
+    let second = boot();
+    assert_eq!(second.contents(watched), before);
+    second.assert_converged();
+}
