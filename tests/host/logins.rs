@@ -54,7 +54,8 @@ fn an_ssh_key_and_a_codex_key_follow_their_owner() {
     let (one, two, _vault) = two_hosts();
     let said = auth(&one, "login git", "");
     auth(&one, "login codex", "own-key");
-    [&one, &two].map(Host::apply);
+    one.apply();
+    two.apply();
     assert!(said.contains(&two.sh_as("dev1", "ssh-keygen -y -f .ssh/id_ed25519")));
     assert_eq!(two.sh("jq -r .OPENAI_API_KEY /home/dev1/.codex/auth.json"), "own-key");
     two.run_as("dev1", "ssh-keygen -q -t ecdsa -N '' -f other; provision-users auth login git --import other")
@@ -63,7 +64,8 @@ fn an_ssh_key_and_a_codex_key_follow_their_owner() {
 
     auth(&one, "revoke git", "");
     auth(&one, "revoke codex", "");
-    [&one, &two].map(Host::apply);
+    one.apply();
+    two.apply();
     assert_eq!(two.sh("find /home/dev1/.ssh /home/dev1/.codex -type f"), "");
 }
 

@@ -21,7 +21,7 @@ fn a_person_is_walked_from_onboarding_to_destruction_and_back() {
     let without =
         [OPS, INHERIT, REPO, NO_GRACE, &cluster.section("rbac: manage"), &vault_section, &authentik.section()].concat();
     let with = DEV2.replace("[books]", &format!("[books], ssh_keys: ['{}']", host.ssh_key("dev2"))) + &without;
-    let stage = |stage: &str| drop(host.pu(&format!("offboard dev2 --stage {stage}")).exits(0).says("Receipt: "));
+    let stage = |stage: &str| _ = host.pu(&format!("offboard dev2 --stage {stage}")).exits(0).says("Receipt: ");
     let identity = || {
         host.sh("getent passwd dev2; getent shadow dev2; id dev2; grep dev2 /etc/subuid; cat /etc/t3-serve/dev2.env")
     };

@@ -194,7 +194,7 @@ fn cut_over(
         }
         Err(findings) => report.findings.extend(findings),
     }
-    if is_recorded && !report.findings.iter().any(|finding| finding.is_error() && finding.user.is_some()) {
+    if is_recorded && report.errors() == 0 {
         report.keep(finish(account, record));
     }
     leftovers.for_each(|finding| report.note(finding));

@@ -4,7 +4,7 @@ use std::ops::Range;
 use std::path::Path;
 
 use super::login::{EXPIRED, Shadow};
-use super::{REMEDY, create};
+use super::{REMEDY, complete_databases, create};
 use crate::model::{Account, Gid, Problem, Remedy, UserName};
 use crate::sys::passwd::{self, Database};
 use crate::sys::process::{command, input, run};
@@ -42,7 +42,10 @@ pub fn recreate(
     groups: &[&String],
 ) -> Result<(), Problem> {
     let (name, database) = (&account.name, Database::read()?);
-    if !database.users.contains_key(&**name) {
+    if database.users.contains_key(&**name) {
+        complete_databases(account).remedy(REMEDY)?;
+        super::login::cut_off(name)?;
+    } else {
         create(account, shell, comment, database.group_name(account.gid).is_some(), EXPIRED).remedy(REMEDY)?;
     }
     if let Some(Shadow { password, ageing, .. }) = shadow {

@@ -52,7 +52,7 @@ pub fn apply(action: &Action, ledger: &mut Ledger) -> Result<(), Problem> {
     match action {
         Action::MakeGroup(group) => run(command("groupadd").args(["--system", group])).map(drop),
         Action::Create { account, shell, comment, own_group_exists } => {
-            create(account, shell, comment, *own_group_exists, "")
+            create(account, shell, comment, *own_group_exists, "").and_then(|()| check_skeleton(&account.home))
         }
         Action::Reinstate(name) => return reinstate(name, ledger),
         Action::Finish(account) => finish(account),
@@ -109,9 +109,19 @@ fn create(account: &Account, shell: &Path, comment: &str, own_group_exists: bool
     run(useradd.arg("--home-dir").arg(home).arg("--shell").arg(shell).arg(&**name)).map(drop)
 }
 
-fn finish(account: &Account) -> anyhow::Result<()> {
-    let Account { name, uid, gid, home } = account;
-    if !passwd::is_known_group(name) {
+/// `useradd` exits 0 even when the disk filled up while it copied the skeleton.
+fn check_skeleton(home: &Path) -> anyhow::Result<()> {
+    for file in files::tree(Path::new("/etc/skel/.")).filter(|entry| entry.file_type().is_file()) {
+        let copy = home.join(file.path().strip_prefix("/etc/skel")?);
+        let is_shorter = copy.symlink_metadata().is_ok_and(|found| file.metadata().is_ok_and(|whole| found.len() < whole.len()));
+        ensure!(!is_shorter, "useradd left {} incomplete; the disk may be full", copy.display());
+    }
+    Ok(())
+}
+
+/// `useradd` writes /etc/passwd first, and then each of the other databases.
+fn complete_databases(Account { name, gid, .. }: &Account) -> anyhow::Result<()> {
+    if nix::unistd::Group::from_gid(gid.0.into())?.is_none() {
         run(command("groupadd").args(["--gid", &gid.to_string(), name]))?;
     }
     if login::Shadow::read(name).is_err() {
@@ -129,6 +139,12 @@ fn finish(account: &Account) -> anyhow::Result<()> {
             ]))?;
         }
     }
+    Ok(())
+}
+
+fn finish(account: &Account) -> anyhow::Result<()> {
+    let Account { uid, gid, home, .. } = account;
+    complete_databases(account)?;
     let finish_home = || {
         let (parent, leaf) = home.parent().zip(home.file_name()).context("it has no parent")?;
         files::make_folders(parent, 0o755)?;
