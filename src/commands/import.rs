@@ -158,6 +158,11 @@ impl Importer<'_> {
         } else if tier == Tier::Admin && !self.database.is_in(name, "sudo") {
             doubts.push("as an admin they would get sudo, which they lack now".into());
         }
+        if tier != Tier::NamespaceOwner && !texts_at(&entry, "/namespaces").is_empty() {
+            doubts.push(format!(
+                "k8s_users gives them namespaces, which the {tier} tier has not; that blocks them until `cutover`"
+            ));
+        }
         let mut fields = vec![("authentik_user", json!(login)), ("k8s_user", json!(key)), ("tier", json!(tier))];
         fields.extend((tier == Tier::NamespaceOwner).then(|| ("namespaces", json!(texts_at(&entry, "/namespaces")))));
         fields.extend(users::email_in(&entry).map(|email| ("email", json!(email))));

@@ -23,6 +23,10 @@ fn files_in(folder: &'static Dir<'static>) -> Vec<(PathBuf, Vec<u8>)> {
     folder.entries().iter().flat_map(below).collect()
 }
 
+pub fn lists_examples(roster: &roster::Roster) -> bool {
+    roster.users.values().any(|user| ["example.one", "example.two"].contains(&&*user.authentik_user))
+}
+
 pub fn run(invocation: &Invocation, folder: Option<&Path>) -> Outcome {
     let path = folder.map_or_else(
         || invocation.roster.clone(),
@@ -34,6 +38,13 @@ pub fn run(invocation: &Invocation, folder: Option<&Path>) -> Outcome {
             format!("{} exists", path.display()),
             "edit it, or name another folder",
         )));
+    }
+    if path == Path::new(roster::DEFAULT_PATH) && super::setup::timer_is_enabled() {
+        let problem = Problem::new(
+            "the timer is on, and would give the example people real accounts",
+            "name another folder, edit its roster, then run `setup --roster` on it",
+        );
+        return Err(refusal(Subject::Roster)(problem));
     }
     let file =
         |name: &str, content: &str| (PathBuf::from(name), vec![(PathBuf::from(name), content.as_bytes().to_vec())]);

@@ -77,7 +77,8 @@ fn plan<'a>(ground: &'a Ground, path: &'a Path, manifest: &'a Manifest) -> Proce
     let add = |summary: String| Change::add(name, Subject::Account, summary);
     let enrol = move |ledger: &mut Ledger, archive: Option<&Path>| {
         let mut record = manifest.record.clone();
-        record.offboarding.get_or_insert_default().archive = archive.map(Path::to_owned);
+        let progress = record.offboarding.get_or_insert_default();
+        (progress.archive, progress.restored) = (archive.map(Path::to_owned), Some(crate::ledger::now()));
         ledger.take_back(name, record, &manifest.ports);
         ledger.save()
     };

@@ -12,9 +12,10 @@ use crate::roster::{self, Roster};
 use crate::sys::trust::Trust;
 
 pub fn run(invocation: &Invocation) -> Outcome {
-    let (path, _) = invocation.roster_in_use()?;
+    let (path, refusal) = invocation.roster_in_use()?;
     let roster = roster::read(&path).map_err(|problems| Finding::errors(Subject::Roster, problems))?;
-    let report = Report::planned(Vec::new(), check_named_files(&roster));
+    let report =
+        Report::planned(Vec::new(), [Finding::errors(Subject::Roster, refusal), check_named_files(&roster)].concat());
     if report.errors() > 0 {
         return Err(report.findings);
     }

@@ -151,7 +151,7 @@ impl<'a> Blueprint<'a> {
 
     /// Gives the config base, if it can be read.
     fn plan_machine(&mut self, ground: &Ground) -> Option<Base> {
-        self.files = self.said.absorb(shell::plan(&shell::observe(&ground.roster), &mut self.ledger));
+        self.files = self.said.absorb(shell::plan(&shell::observe(&ground.roster, ground.trust()), &mut self.ledger));
         if let Some(observation) = settings::observe(&ground.roster, ground.trust()) {
             self.files.extend(self.said.absorb(settings::plan(&observation, &mut self.ledger)));
         }

@@ -1,11 +1,11 @@
 //! The part of a run that concerns the shared services. They follow the whole roster, whichever host runs.
 
-use std::collections::{BTreeMap, BTreeSet, HashMap};
+use std::collections::{BTreeSet, HashMap};
 
 use super::{Blueprint, Ground};
 use crate::home::{self, file, kubeconfig};
 use crate::ledger;
-use crate::model::{Change, Digest, Email, KubeUser, Plan, Problem, Step, Subject, UserName};
+use crate::model::{Change, Digest, Email, Plan, Problem, Step, Subject, UserName};
 use crate::roster::{ClusterLogin, HomeStage, Member, Person, Roster};
 use crate::services::authentik::group;
 use crate::services::kubernetes::{rbac, tokens};
@@ -93,9 +93,10 @@ impl Remote {
     }
 
     /// The roster's address, else the one in `k8s_users`, else Authentik's.
-    pub fn email(&self, user: &crate::roster::User, saved: &BTreeMap<KubeUser, serde_json::Value>) -> Option<Email> {
-        let entry =
-            known(&self.entries).and_then(|entries| entries.get(&user.k8s_user)).or_else(|| saved.get(&user.k8s_user));
+    pub fn email(&self, user: &crate::roster::User, saved: &ledger::SavedEntries) -> Option<Email> {
+        let entry = known(&self.entries)
+            .and_then(|entries| entries.get(&user.k8s_user))
+            .or_else(|| saved.get(user.authentik_user.local_part()));
         user.email
             .clone()
             .or_else(|| users::email_in(entry?))
@@ -174,9 +175,9 @@ impl<'a> Blueprint<'a> {
         let (roster, people) = (&ground.roster, &self.people);
         if let Some(entries) = known(&remote.entries) {
             let shared = &mut self.ledger.shared;
-            let back: BTreeSet<&KubeUser> =
-                people.iter().map(|person| &person.user.k8s_user).filter(|key| entries.get(key).is_some()).collect();
-            shared.saved_entries.retain(|key, _| !back.contains(key));
+            for person in people.iter().filter(|person| entries.get(&person.user.k8s_user).is_some()) {
+                shared.saved_entries.remove(person.user.authentik_user.local_part());
+            }
             self.shared.entries = self.said.absorb(users::plan(people, entries, &shared.saved_entries));
         }
         // While the entries cannot be asserted, the cluster and Vault grant nothing new.

@@ -10,6 +10,7 @@ use super::file::{self, Edit, Standing};
 use crate::ledger::Written;
 use crate::model::{Change, Checked, Plan, Problem, Subject};
 use crate::roster::{Grant, Kubernetes, Member, Oidc, User, WebUrl};
+use crate::sys::text;
 use crate::sys::trust::Trust;
 
 pub const PATH: &str = ".kube/config";
@@ -38,8 +39,11 @@ impl Cluster {
         if let Some(path) = &section.ca_file {
             ca = Some((trust.read(path)?, path));
         }
-        let ca_data =
-            ca.map(|(pem, path)| certificates(&pem).map_err(|problem| problem.at(path.display()))).transpose()?;
+        let ca_data = ca
+            .map(|(pem, path)| {
+                text::certificates(&pem).map(|pem| STANDARD.encode(pem)).map_err(|problem| problem.at(path.display()))
+            })
+            .transpose()?;
         let server =
             server.ok_or_else(|| Problem::new("nothing says where the cluster is", "set `kubernetes.server`"))?;
         Ok(Self { server, ca_data, oidc: section.oidc_login().cloned() })
@@ -122,22 +126,6 @@ fn current_cluster(text: &str, path: &Path, trust: Trust<'_>) -> Result<(WebUrl,
     Ok((server, pem))
 }
 
-/// Only the certificates, since a CA's file sometimes holds its private key too.
-fn certificates(pem: &str) -> Result<String, Problem> {
-    const BEGIN: &str = "-----BEGIN CERTIFICATE-----";
-    const END: &str = "-----END CERTIFICATE-----\n";
-    let bodies = pem
-        .split(BEGIN)
-        .skip(1)
-        .filter_map(|rest| rest.split_once("-----"))
-        .filter(|(_, end)| end.starts_with("END CERTIFICATE"));
-    let certificates: String = bodies.flat_map(|(body, _)| [BEGIN, body, END]).collect();
-    if certificates.is_empty() {
-        return Err(Problem::new("the CA holds no certificate", "give the cluster's CA in PEM form"));
-    }
-    Ok(STANDARD.encode(certificates))
-}
-
 pub fn plan(member: &Member<'_>, cluster: &Cluster, found: &file::Found, written: &mut Written) -> Plan<Edit> {
     let (name, wanted) = (member.name(), cluster.render(member.user));
     let mut plan = Plan::default();
@@ -178,7 +166,7 @@ mod tests {
         );
         let (server, pem) = current_cluster(&text, Path::new("/k"), Trust::Waived).unwrap();
         assert_eq!(server.to_string(), "https://b.example.com");
-        let kept = STANDARD.decode(certificates(&pem.unwrap()).unwrap()).unwrap();
-        assert_eq!(kept, b"-----BEGIN CERTIFICATE-----\nQ0E=\n-----END CERTIFICATE-----\n");
+        let kept = text::certificates(&pem.unwrap()).unwrap();
+        assert_eq!(kept, "-----BEGIN CERTIFICATE-----\nQ0E=\n-----END CERTIFICATE-----\n");
     }
 }

@@ -147,16 +147,18 @@ fn derive(home: &Path, before: &Logins, after: &Logins) -> Result<(), Problem> {
 
     let found = |path: &str| fs::read_to_string(home.join(path)).ok();
     let (old_key, new_key) = (old.get(&Kind::Openai), new.get(&Kind::Openai));
-    match (new_key, found(CODEX_AUTH)) {
+    let file = found(CODEX_AUTH);
+    let was_derived = file.is_some() && file == old_key.map(|key| tools::codex_auth(key));
+    match new_key.filter(|_| {
+        file.as_deref().is_none_or(|file| was_derived || holds_the_default(file, &found(env::PATH).unwrap_or_default()))
+    }) {
         _ if old_key == new_key => {}
-        (_, Some(file))
-            if tools::LOGINS.iter().any(|login| login.path == CODEX_AUTH && login.is_in(file.as_bytes())) => {}
-        (Some(key), _) => write_private(home, CODEX_AUTH, &tools::codex_auth(key))?,
-        (None, file) if file == old_key.map(|key| tools::codex_auth(key)) => files::remove(&home.join(CODEX_AUTH))?,
-        (None, _) => {}
+        Some(key) => write_private(home, CODEX_AUTH, &tools::codex_auth(key))?,
+        None if was_derived => files::remove(&home.join(CODEX_AUTH))?,
+        None => {}
     }
 
-    // A key file that is not the one we know of is never touched, and a change of source removes none.
+    // A key file that is not the one we know of is never touched.
     let (old_key, public) = (old.get(&Kind::SshKey).map(|key| key.expose()), format!("{SSH_KEY}.pub"));
     match (new.get(&Kind::SshKey), found(SSH_KEY).as_deref()) {
         (Some(key), file) if file != Some(key.expose()) && (file.is_none() || file == old_key) => {
@@ -164,11 +166,20 @@ fn derive(home: &Path, before: &Logins, after: &Logins) -> Result<(), Problem> {
             write_private(home, SSH_KEY, key.expose())?;
             public_key(home).map_or(Ok(()), |line| write_private(home, &public, &line))
         }
-        (None, file @ Some(_)) if file == old_key && before.source() == after.source() => {
+        (None, file @ Some(_)) if file == old_key => {
             [&*public, SSH_KEY].iter().try_for_each(|path| files::remove(&home.join(path)))
         }
         _ => Ok(()),
     }
+}
+
+/// Whether Codex's file holds the key that was delivered as a default. Any other is the user's own, or outranks theirs.
+fn holds_the_default(codex_auth: &str, delivered: &str) -> bool {
+    let key = serde_json::from_str::<serde_json::Value>(codex_auth)
+        .ok()
+        .and_then(|json| Some(Secret::new(json.get("OPENAI_API_KEY")?.as_str()?)));
+    let is_default = Note::read(delivered.as_bytes()).kinds.get(&Kind::Openai).is_some_and(|entry| entry.is_default);
+    is_default && key.is_some_and(|key| delivered.contains(&env::export("OPENAI_API_KEY", &key)))
 }
 
 /// `None` for a key under a passphrase.

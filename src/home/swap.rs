@@ -2,16 +2,17 @@
 
 use std::fs;
 use std::io;
-use std::os::unix::fs::{MetadataExt, symlink};
+use std::os::unix::fs::symlink;
 use std::path::{Path, PathBuf};
 
 use anyhow::Context;
 use serde::{Deserialize, Serialize};
 
-use super::clone::CODE;
+use super::clone::{self, CODE};
 use super::inherit::{CLAUDE, FOLDERS, MARKER, MARKER_TEXT};
 use super::kubeconfig;
 use crate::model::Digest;
+use crate::sys::dir::draft_name;
 use crate::sys::files;
 
 const OLD_LAUNCHER: &str = "start-claude.sh";
@@ -37,8 +38,6 @@ pub struct Place {
     pub before: Before,
     /// What the cutover itself puts there. The rest is left to `apply`.
     pub becomes: Option<Becomes>,
-    /// A digest of what stood there when the cutover had finished.
-    pub after: Option<Digest>,
 }
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
@@ -104,7 +103,7 @@ impl Survey<'_> {
             .iter()
             .any(|place| place.path == path || place.before != Before::Absent && path.starts_with(&place.path))
         {
-            self.places.push(Place { path: path.to_owned(), before, becomes, after: None });
+            self.places.push(Place { path: path.to_owned(), before, becomes });
         }
     }
 
@@ -164,22 +163,6 @@ impl Survey<'_> {
     }
 }
 
-/// A digest of the names, sizes and times in a tree. `git status` rewrites the index, which is no work of anyone's.
-pub fn fingerprint(path: &Path) -> Digest {
-    let describe = |entry: walkdir::DirEntry| {
-        let found = entry.metadata().ok().filter(|found| found.is_file() && !entry.path().ends_with(".git/index"));
-        format!(
-            "{:?}",
-            (
-                entry.path(),
-                entry.path().read_link().ok(),
-                found.map(|found| (found.len(), found.mode(), found.mtime(), found.mtime_nsec()))
-            )
-        )
-    };
-    Digest::of(files::tree(path).map(describe).collect::<String>())
-}
-
 pub fn swap(home: &Path, place: &Place) -> anyhow::Result<()> {
     let path = home.join(&place.path);
     let swap = || {
@@ -199,19 +182,42 @@ pub fn swap(home: &Path, place: &Place) -> anyhow::Result<()> {
     swap().with_context(|| format!("cannot replace ~/{}", place.path.display()))
 }
 
-/// Puts back what was there. What stands there now is deleted only if it is as the cutover left it.
-pub fn undo(home: &Path, place: &Place, stamp: &str) -> anyhow::Result<()> {
+/// How to tell what the cutover and the routine run put in a home from what its owner did.
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+pub struct Made {
+    /// What our links point into.
+    pub targets: Vec<PathBuf>,
+    pub kubeconfig: Option<Digest>,
+}
+
+impl Made {
+    fn covers(&self, path: &Path) -> bool {
+        match (path.read_link(), path.read_dir()) {
+            (Ok(target), _) => self.targets.iter().any(|ours| target.starts_with(ours)),
+            (_, Ok(_)) if path.join(".git").exists() => clone::is_untouched(path),
+            (_, Ok(mut entries)) => entries.all(|entry| entry.is_ok_and(|entry| self.covers(&entry.path()))),
+            _ if path.ends_with(MARKER) || path.ends_with(kubeconfig::TOKEN) => true,
+            _ => path.is_file() && self.kubeconfig.is_some() && fs::read(path).ok().map(Digest::of) == self.kubeconfig,
+        }
+    }
+}
+
+/// Puts back what was there. What stands there now is deleted only if none of it is the user's work.
+pub fn undo(home: &Path, place: &Place, made: &Made, stamp: &str) -> anyhow::Result<()> {
     let path = home.join(&place.path);
+    // It gets this name first, so that half a clone is never taken for a changed one.
+    let doomed = path.with_file_name(draft_name(path.file_name().unwrap_or_default()));
+    let remove_doomed = || {
+        doomed
+            .symlink_metadata()
+            .map_or(Ok(()), |found| if found.is_dir() { fs::remove_dir_all(&doomed) } else { fs::remove_file(&doomed) })
+    };
     let clear = |must: bool| -> io::Result<()> {
-        let Ok(found) = path.symlink_metadata() else { return Ok(()) };
-        let is_ours = found.is_symlink() && (must || place.becomes.is_some() || place.path.starts_with(CLAUDE))
-            || place.path.ends_with(MARKER);
-        if place.after.as_ref().map_or(is_ours, |after| *after == fingerprint(&path)) {
-            if found.is_dir() { fs::remove_dir_all(&path) } else { fs::remove_file(&path) }
-        } else if must {
-            fs::rename(&path, beside(&path, &format!("after-cutover-{stamp}")))
-        } else {
-            Ok(())
+        remove_doomed()?;
+        match path.symlink_metadata() {
+            Ok(_) if made.covers(&path) => fs::rename(&path, &doomed).and_then(|()| remove_doomed()),
+            Ok(_) if must => fs::rename(&path, beside(&path, &format!("after-cutover-{stamp}"))),
+            _ => Ok(()),
         }
     };
     let undone = match &place.before {

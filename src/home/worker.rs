@@ -25,7 +25,6 @@ pub enum Task {
     Jobs,
     Probe,
     Survey,
-    Fingerprint,
     KillAll,
 }
 
@@ -41,7 +40,7 @@ pub enum Job {
     Logins(logins::Adoption),
     Swap(swap::Place),
     /// With the stamp for the name of whatever is in the way.
-    Undo(swap::Place, String),
+    Undo(swap::Place, swap::Made, String),
 }
 
 /// Whether the job was carried out. It is not if the user has put something of their own there since the plan.
@@ -116,9 +115,6 @@ pub fn serve() -> io::Result<()> {
     match task {
         Task::Jobs => answer(&account, request, work),
         Task::Survey => answer(&account, request, |account, wanted| Ok(swap::survey(&account.home, &wanted))),
-        Task::Fingerprint => answer(&account, request, |account, paths: Vec<std::path::PathBuf>| {
-            Ok(paths.iter().map(|path| swap::fingerprint(&account.home.join(path))).collect::<Vec<_>>())
-        }),
         Task::KillAll => answer(&account, request, |_, ()| Ok(kill(Pid::from_raw(-1), Signal::SIGKILL).is_ok())),
         Task::Probe => answer(&account, request, |_, probes: Vec<probe::Probe>| {
             Ok(probes.iter().map(probe::Probe::try_out).collect::<Vec<_>>())
@@ -143,7 +139,7 @@ fn carry_out(account: &Account, home: &Dir, job: &Job) -> Outcome {
         }
         Job::Logins(adoption) => logins::adopt(&account.home, adoption),
         Job::Swap(place) => swap::swap(&account.home, place).map(|()| true).remedy(remedy),
-        Job::Undo(place, stamp) => swap::undo(&account.home, place, stamp).map(|()| true).remedy(remedy),
+        Job::Undo(place, made, stamp) => swap::undo(&account.home, place, made, stamp).map(|()| true).remedy(remedy),
         Job::Clone(order) => {
             let mut told = None;
             clone::apply(home, &account.home, order, |done, total| {

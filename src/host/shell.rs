@@ -6,9 +6,11 @@ use crate::model::{Change, Effect, Observed, Plan, Subject};
 use crate::roster::{GitUrl, Roster, Vault};
 use crate::sys::dir::Attributes;
 use crate::sys::files::{self, Found};
-use crate::sys::text::shell_word;
+use crate::sys::text::{self, shell_word};
+use crate::sys::trust::Trust;
 
 pub const LAUNCHER: &str = "/usr/local/bin/start-claude";
+const VAULT_CA: &str = "/etc/workstation-vault-ca.pem";
 
 /// A line that we add to a file of someone else's.
 #[derive(Debug)]
@@ -29,7 +31,7 @@ pub struct Observation {
     hooks: Vec<(Hook, Observed<Found>)>,
 }
 
-pub fn observe(roster: &Roster) -> Observation {
+pub fn observe(roster: &Roster, trust: Trust<'_>) -> Observation {
     let mut wanted = vec![
         ("/etc/profile.d/workstation.sh", include_str!("../../skel/workstation.sh").to_owned(), Attributes::PUBLIC),
         (LAUNCHER, include_str!("../../skel/start-claude").to_owned(), Attributes::PROGRAM),
@@ -38,6 +40,10 @@ pub fn observe(roster: &Roster) -> Observation {
     wanted.extend(
         roster.vault.as_ref().map(|section| ("/usr/local/bin/vault-login", vault_login(section), Attributes::PROGRAM)),
     );
+    // The roster's copy may be for root alone. One that cannot be read is reported by the Vault client.
+    let ca =
+        roster.vault.as_ref().and_then(|section| text::certificates(&trust.read(section.ca_file.as_ref()?).ok()?).ok());
+    wanted.extend(ca.map(|pem| (VAULT_CA, pem, Attributes::PUBLIC)));
     if roster.credentials_in_use().is_some() {
         wanted.push((
             "/usr/local/bin/git-credential-workstation",
@@ -61,9 +67,9 @@ pub fn observe(roster: &Roster) -> Observation {
 }
 
 fn vault_login(section: &Vault) -> String {
-    let ca_file = section.ca_file.as_deref().unwrap_or("".as_ref()).to_string_lossy();
+    let ca_file = if section.ca_file.is_some() { VAULT_CA } else { "" };
     let blanks =
-        [("@ADDRESS@", &*section.address.to_string()), ("@CA_FILE@", &ca_file), ("@MOUNT@", &section.oidc_mount)];
+        [("@ADDRESS@", &*section.address.to_string()), ("@CA_FILE@", ca_file), ("@MOUNT@", &section.oidc_mount)];
     // One blank to a line, so that a value which looks like a blank stays as it is.
     let fill = |line: &str| {
         blanks

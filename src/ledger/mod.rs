@@ -12,7 +12,7 @@ use serde::{Deserialize, Serialize};
 pub use offboarding::{Identity, LoginState, Offboarding, PasswordState, Stage};
 pub use routes::{RouteHistory, RouteTable};
 
-use crate::model::{Digest, Gid, KubeUser, Port, Ports, Problem, Remedy, ServiceName, Uid, UserName};
+use crate::model::{Account, Digest, Gid, Port, Ports, Problem, Remedy, ServiceName, Uid, UserName};
 use crate::sys::dir::Attributes;
 use crate::sys::files;
 
@@ -34,6 +34,9 @@ pub struct Ledger {
     pub shared: Shared,
 }
 
+/// The `k8s_users` entries that offboardings took out, by login up to its `@`. A `k8s_user` may pass to someone else.
+pub type SavedEntries = BTreeMap<String, serde_json::Value>;
+
 /// What this host remembers about the shared services.
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
 #[serde(default)]
@@ -42,8 +45,7 @@ pub struct Shared {
     pub frozen: BTreeMap<UserName, Problem>,
     /// A digest of the policy that Vault was last seen to hold for each user.
     pub policies: BTreeMap<UserName, Digest>,
-    /// The `k8s_users` entries that offboardings took out.
-    pub saved_entries: BTreeMap<KubeUser, serde_json::Value>,
+    pub saved_entries: SavedEntries,
 }
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
@@ -51,6 +53,8 @@ pub struct Record {
     pub uid: Uid,
     pub gid: Gid,
     pub origin: Origin,
+    /// Still known after someone has deleted the account by hand.
+    pub home: PathBuf,
     /// The login shell that we set. It follows the roster until its owner changes it.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub shell: Option<PathBuf>,
@@ -125,11 +129,13 @@ impl Written {
 }
 
 impl Record {
-    pub fn new(uid: Uid, gid: Gid, origin: Origin) -> Self {
+    pub fn new(account: &Account, origin: Origin) -> Self {
+        let Account { uid, gid, home, .. } = account.clone();
         Self {
             uid,
             gid,
             origin,
+            home,
             shell: None,
             files: Written::default(),
             identity: None,
@@ -212,6 +218,11 @@ impl Ledger {
 pub fn now() -> jiff::Timestamp {
     let now = jiff::Timestamp::now();
     jiff::Timestamp::from_second(now.as_second()).unwrap_or(now)
+}
+
+/// A time as part of a file's name.
+pub fn stamp(time: jiff::Timestamp) -> String {
+    time.strftime("%Y%m%dT%H%M%SZ").to_string()
 }
 
 pub fn state_path(name: &str) -> PathBuf {

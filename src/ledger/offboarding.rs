@@ -48,10 +48,11 @@ pub struct Offboarding {
     pub hold: bool,
     /// `None` if there was no local account to lock.
     pub login_before: Option<LoginState>,
-    pub home: Option<PathBuf>,
     /// When each stage first finished.
     pub cut: Option<Timestamp>,
     pub revoked: Option<Timestamp>,
+    /// It names the next archive, so that this one is not replaced.
+    pub restored: Option<Timestamp>,
     /// Set once the archive is verified. From then on only `destroy` or `restore` may touch the account.
     pub archive: Option<PathBuf>,
 }

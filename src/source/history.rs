@@ -3,13 +3,15 @@
 //! A version is blessed when a signed commit makes it out of blessed versions. An edit on top of someone else's
 //! blesses neither, and nor does a signed commit that leaves the file alone.
 
-use std::collections::HashMap;
+use std::collections::{HashMap, HashSet};
 use std::path::Path;
 
 use git2::{Commit, ErrorCode, Oid, Repository, Sort};
 
-/// In a signed commit's message, this line vouches for the files as they then stand, whoever edited them before.
-pub const APPROVAL: &str = "Approves-Roster: yes";
+/// In a signed commit's message, this line vouches for one version of a file, whoever edited it before.
+pub fn approval(blob: Oid) -> String {
+    format!("Approves-Roster: {blob}")
+}
 
 /// A blessed version, and the commit that made it.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -21,8 +23,12 @@ pub struct Blessing {
 #[derive(Debug, PartialEq, Eq)]
 pub enum Verdict {
     Blessed(Blessing),
-    /// The first commit since the last blessed version that changed the file.
-    Unsigned(Oid),
+    /// `culprit` is the first commit that changed the file since `since` blessed it.
+    Unsigned {
+        culprit: Oid,
+        since: Option<Oid>,
+        blob: Oid,
+    },
     Missing,
 }
 
@@ -61,36 +67,32 @@ pub fn judge(
     accepted: Option<Blessing>,
     is_signed: &impl Fn(Oid) -> bool,
 ) -> Result<Verdict, git2::Error> {
-    let start = Lineage { blessing: accepted, ..Lineage::default() };
-    let mut walk = repository.revwalk()?;
-    walk.set_sorting(Sort::TOPOLOGICAL | Sort::REVERSE)?;
-    walk.push(tip)?;
-    accepted.map(|accepted| walk.hide(accepted.commit)).transpose()?;
-
     let mut lineages: HashMap<Oid, Lineage> = HashMap::new();
-    for id in walk {
-        let commit = repository.find_commit(id?)?;
-        let (id, blob) = (commit.id(), blob_at(&commit, path)?);
+    let mut commits = commits_up_to(repository, tip, accepted.map(|accepted| accepted.commit))?;
+    let judged: HashSet<Oid> = commits.iter().map(Commit::id).chain(accepted.map(|accepted| accepted.commit)).collect();
+    // A line of work that forked before the accepted commit is judged by how things stood there.
+    if commits.iter().flat_map(Commit::parent_ids).any(|parent| !judged.contains(&parent)) {
+        commits = commits_up_to(repository, tip, None)?;
+    }
+    lineages
+        .extend(accepted.map(|accepted| (accepted.commit, Lineage { blessing: Some(accepted), ..Lineage::default() })));
+    for commit in commits.iter().filter(|commit| accepted.is_none_or(|accepted| accepted.commit != commit.id())) {
+        let (id, blob) = (commit.id(), blob_at(commit, path)?);
         let parents = commit
             .parents()
-            .map(|parent| Ok((lineages.get(&parent.id()).copied().unwrap_or(start), blob_at(&parent, path)?)));
-        let mut parents = parents.collect::<Result<Vec<_>, git2::Error>>()?;
-        if parents.is_empty() {
-            parents.push((start, None));
-        }
-        let mut lineage = newest(repository, start, parents.iter().map(|(lineage, _)| *lineage));
+            .map(|parent| Ok((lineages.get(&parent.id()).copied().unwrap_or_default(), blob_at(&parent, path)?)));
+        let parents = parents.collect::<Result<Vec<_>, git2::Error>>()?;
+        let mut lineage = newest(repository, parents.iter().map(|(lineage, _)| *lineage));
         if lineage.accepts(blob) {
             lineage.culprit = None;
         } else {
             let builds_on_blessed = parents.iter().all(|(lineage, blob)| lineage.accepts(*blob));
-            // An approval from an abandoned branch, or from another repository, must not be replayed by a merge.
-            let approves = || {
+            let approves = |blob: Oid| {
                 String::from_utf8_lossy(commit.message_bytes())
                     .lines()
-                    .any(|line| line.trim().eq_ignore_ascii_case(APPROVAL))
-                    && accepted.is_none_or(|accepted| contains(repository, id, accepted.commit))
+                    .any(|line| line.trim().eq_ignore_ascii_case(&approval(blob)))
             };
-            match blob.filter(|_| (builds_on_blessed || approves()) && is_signed(id)) {
+            match blob.filter(|blob| (builds_on_blessed || approves(*blob)) && is_signed(id)) {
                 Some(blob) => lineage = Lineage { blessing: Some(Blessing { commit: id, blob }), ..Lineage::default() },
                 None => {
                     lineage.culprit =
@@ -100,18 +102,35 @@ pub fn judge(
         }
         lineages.insert(id, lineage);
     }
-    let (lineage, blob) = (lineages.get(&tip).copied().unwrap_or(start), blob_at(&repository.find_commit(tip)?, path)?);
+    let (lineage, blob) =
+        (lineages.get(&tip).copied().unwrap_or_default(), blob_at(&repository.find_commit(tip)?, path)?);
     Ok(match (blob, lineage.blessing) {
         (None, _) => Verdict::Missing,
-        (_, Some(blessing)) if lineage.accepts(blob) => Verdict::Blessed(blessing),
-        _ => Verdict::Unsigned(lineage.culprit.unwrap_or(tip)),
+        (_, Some(blessing))
+            if lineage.accepts(blob)
+                && accepted.is_none_or(|accepted| contains(repository, blessing.commit, accepted.commit)) =>
+        {
+            Verdict::Blessed(blessing)
+        }
+        (Some(blob), since) => {
+            Verdict::Unsigned { culprit: lineage.culprit.unwrap_or(tip), since: since.map(|since| since.commit), blob }
+        }
     })
 }
 
+/// Parents first.
+fn commits_up_to(repository: &Repository, tip: Oid, after: Option<Oid>) -> Result<Vec<Commit<'_>>, git2::Error> {
+    let mut walk = repository.revwalk()?;
+    walk.set_sorting(Sort::TOPOLOGICAL | Sort::REVERSE)?;
+    walk.push(tip)?;
+    after.map(|after| walk.hide(after)).transpose()?;
+    walk.map(|id| repository.find_commit(id?)).collect()
+}
+
 /// Where lines of history meet, the later blessing counts, so that a merge cannot bring back an older one.
-fn newest(repository: &Repository, start: Lineage, parents: impl Iterator<Item = Lineage>) -> Lineage {
+fn newest(repository: &Repository, parents: impl Iterator<Item = Lineage>) -> Lineage {
     let supersedes = |a: &Lineage, b: &Lineage| {
-        b.blessing == start.blessing
+        b.blessing.is_none()
             || a.blessing.zip(b.blessing).is_some_and(|(a, b)| contains(repository, a.commit, b.commit))
     };
     let later = |a: Lineage, b: Lineage| match (supersedes(&a, &b), supersedes(&b, &a)) {
@@ -120,7 +139,7 @@ fn newest(repository: &Repository, start: Lineage, parents: impl Iterator<Item =
         (false, true) => b,
         (false, false) => Lineage { is_torn: true, ..a },
     };
-    parents.reduce(later).unwrap_or(start)
+    parents.reduce(later).unwrap_or_default()
 }
 
 #[cfg(test)]
@@ -145,6 +164,10 @@ mod tests {
             self.0.commit(None, &who, &who, message, &tree, &parents.iter().collect::<Vec<_>>()).unwrap()
         }
 
+        fn approving(&self, subject: &str, roster: &str) -> String {
+            format!("{subject}\n\n{}", approval(self.0.blob(roster.as_bytes()).unwrap()))
+        }
+
         /// The commit whose version counts at `tip`, for a host that has accepted `from`.
         fn verdict(&self, from: Option<Oid>, tip: Oid) -> Result<Oid, Oid> {
             let accepted = from.map(|commit| Blessing {
@@ -154,7 +177,7 @@ mod tests {
             let is_signed = |id| self.0.find_commit(id).unwrap().message_bytes().starts_with(b"signed");
             match judge(&self.0, tip, "roster", accepted, &is_signed).unwrap() {
                 Verdict::Blessed(blessing) => Ok(blessing.commit),
-                Verdict::Unsigned(culprit) => Err(culprit),
+                Verdict::Unsigned { culprit, .. } => Err(culprit),
                 Verdict::Missing => unreachable!(),
             }
         }
@@ -175,10 +198,14 @@ mod tests {
                 assert_eq!(history.verdict(from, later), Err(edit));
             }
             assert_eq!(
-                history.verdict(from, history.commit(&format!("mallory\n\n{APPROVAL}"), "a+admin", &[edit])),
+                history.verdict(from, history.commit(&history.approving("mallory", "a+admin"), "a+admin", &[edit])),
                 Err(edit)
             );
-            let approval = history.commit(&format!("signed\n\n{APPROVAL}"), "a+admin", &[edit]);
+            assert_eq!(
+                history.verdict(from, history.commit(&history.approving("signed", "a+typo"), "a+admin", &[edit])),
+                Err(edit)
+            );
+            let approval = history.commit(&history.approving("signed", "a+admin"), "a+admin", &[edit]);
             assert_eq!(history.verdict(from, approval), Ok(approval));
             let after_revert = history.commit("signed", "b", &[history.commit("revert", "a", &[edit])]);
             assert_eq!(history.verdict(from, after_revert), Ok(after_revert));
@@ -190,7 +217,7 @@ mod tests {
         let history = History::new();
         let old = history.commit("signed", "with mallory", &[]);
         let new = history.commit("signed", "without", &[old]);
-        let foreign = history.commit(&format!("signed elsewhere\n\n{APPROVAL}"), "staging", &[]);
+        let foreign = history.commit(&history.approving("signed elsewhere", "staging"), "staging", &[]);
         for from in [None, Some(old), Some(new)] {
             for (roster, parents) in [
                 ("with mallory", &[new][..]),
@@ -217,6 +244,19 @@ mod tests {
         );
         assert!(history.verdict(Some(first), history.commit("forge", "b", &[left, right])).is_err());
         let merge = history.commit("signed", "bc", &[left, right]);
-        assert_eq!(history.verdict(Some(first), merge), Ok(merge));
+        for from in [first, left, right] {
+            assert_eq!(history.verdict(Some(from), merge), Ok(merge));
+        }
+    }
+
+    #[test]
+    fn a_signed_branch_that_was_landed_and_then_reverted_cannot_be_merged_in_again() {
+        let history = History::new();
+        let first = history.commit("signed", "a", &[]);
+        let branch = history.commit("signed on a branch", "a+admin", &[first]);
+        let reverted = history.commit("signed revert", "a", &[history.commit("signed squash", "a+admin", &[first])]);
+        for from in [None, Some(first), Some(reverted)] {
+            assert!(history.verdict(from, history.commit("mallory", "a+admin", &[reverted, branch])).is_err());
+        }
     }
 }

@@ -9,7 +9,7 @@ use std::path::{Path, PathBuf};
 use git2::{Oid, Repository};
 use serde::{Deserialize, Serialize};
 
-use self::history::{APPROVAL, Blessing, Verdict};
+use self::history::{Blessing, Verdict};
 use crate::ledger;
 use crate::model::{Digest, Problem};
 use crate::roster::{self, Source};
@@ -33,6 +33,8 @@ pub struct State {
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 struct Accepted {
+    /// The repository and the branch. When root names others, their history is judged afresh.
+    origin: String,
     tip: String,
     roster: String,
     /// Each path's blessing commit and blob.
@@ -107,11 +109,13 @@ fn accept(before: Option<&Accepted>) -> Result<Accepted, Problem> {
     trust.check(&source.allowed_signers)?;
     mirror::require_verifier()?;
     let (repository, tip) = mirror::fetch(&place("mirror.git"), &source)?;
+    let origin = format!("{} {}", source.url, source.branch);
+    let before = before.filter(|before| before.origin == origin);
     before.map_or(Ok(()), |before| refuse_rewind(&repository, tip, before))?;
 
     let path = source.path.as_deref().unwrap_or("roster.yaml");
     let (mut accepted, mut contents) =
-        (Accepted { tip: tip.to_string(), roster: path.to_owned(), files: BTreeMap::new() }, BTreeMap::new());
+        (Accepted { origin, tip: tip.to_string(), roster: path.to_owned(), files: BTreeMap::new() }, BTreeMap::new());
     let mut take = |path: &str| {
         let (blessing, content) =
             verified(&repository, tip, path, before.and_then(|before| before.blessing(path)), &source)?;
@@ -183,10 +187,19 @@ fn verified(
         Verdict::Missing => {
             Err(Problem::new(format!("the branch has no regular file {path}"), "add it in a signed commit"))
         }
-        Verdict::Unsigned(commit) => Err(Problem::new(
-            format!("{path} was changed in {:.12}, which no admin signed", commit.to_string()),
-            format!("revert that; or review it, and push a signed commit whose message has the line `{APPROVAL}`"),
-        )),
+        Verdict::Unsigned { culprit, since, blob } => {
+            let review = since.map_or_else(
+                || format!("git show {blob}"),
+                |since| format!("git diff {:.12} {:.12} -- {path}", since.to_string(), tip.to_string()),
+            );
+            Err(Problem::new(
+                format!("{path} was changed in {:.12}, which no admin signed", culprit.to_string()),
+                format!(
+                    "revert it; or read `{review}`, and push a signed commit with the line `{}`",
+                    history::approval(blob)
+                ),
+            ))
+        }
     }
 }
 

@@ -6,15 +6,22 @@ use std::{fmt, fs, io};
 use anyhow::Context;
 
 use super::passwd;
-use crate::model::{Problem, Remedy, Uid};
+use crate::model::{Gid, Problem, Remedy, Uid};
 
 #[derive(Debug)]
 pub struct Process {
     pub pid: i32,
     pub name: String,
     /// Its systemd unit's path, if it has one.
-    pub cgroup: String,
+    cgroup: String,
+    pub groups: Vec<Gid>,
     pub has_terminal: bool,
+}
+
+impl Process {
+    pub fn is_in(&self, unit: &str) -> bool {
+        self.cgroup.split('/').any(|part| part == unit)
+    }
 }
 
 impl fmt::Display for Process {
@@ -67,8 +74,10 @@ fn read(pid: i32, uids: &[Range<u32>]) -> io::Result<Option<Process>> {
     let cgroup = cgroups
         .lines()
         .find_map(|line| line.split_once(":name=systemd:").map(|(_, path)| path).or_else(|| line.strip_prefix("0::")));
+    let groups = field("Groups:").split_whitespace().filter_map(|gid| gid.parse().ok().map(Gid)).collect();
     Ok(Some(Process {
         pid,
+        groups,
         name: field("Name:").to_owned(),
         cgroup: cgroup.unwrap_or_default().to_owned(),
         has_terminal: terminal != Some("0"),

@@ -31,6 +31,22 @@ pub fn decode(bytes: &[u8]) -> String {
     if text.contains('\r') { text.replace("\r\n", "\n").replace('\r', "\n") } else { text.into_owned() }
 }
 
+/// Only the certificates, since a CA's file sometimes holds its private key too.
+pub fn certificates(pem: &str) -> Result<String, Problem> {
+    const BEGIN: &str = "-----BEGIN CERTIFICATE-----";
+    const END: &str = "-----END CERTIFICATE-----\n";
+    let bodies = pem
+        .split(BEGIN)
+        .skip(1)
+        .filter_map(|rest| rest.split_once("-----"))
+        .filter(|(_, end)| end.starts_with("END CERTIFICATE"));
+    let certificates: String = bodies.flat_map(|(body, _)| [BEGIN, body, END]).collect();
+    if certificates.is_empty() {
+        return Err(Problem::new("the CA holds no certificate", "give the CA in PEM form"));
+    }
+    Ok(certificates)
+}
+
 /// Text as one word of a shell command, in which nothing is expanded.
 pub fn shell_word(text: &str) -> String {
     shlex::try_quote(&text.replace('\0', "")).map(Into::into).unwrap_or_default()

@@ -28,7 +28,7 @@ fn a_restored_home_equals_the_original_in_content_and_metadata() {
         setfacl -m u:ops:rx,d:u:ops:r empty; touch -d '2001-02-03 04:05:06.789' b; mkdir closed; touch closed/x; chmod 0 closed
         echo '@daily true' | crontab"#);
     host.sh(
-        "install -m 660 -o dev1 -g mail /etc/hostname /var/mail/dev1; install -o 100007 /dev/null /home/dev1/container",
+        "install -m 660 -o dev1 -g mail /etc/hostname /var/mail/dev1; install -o 100007 /dev/null /home/dev1/container; echo built >/home/dev1/by-root; ln /home/dev1/by-root{,2}",
     );
     let all = "cd /home; find dev1 -printf '%p %y %U:%G %m %n %l %T@\\n' | sort; find dev1 -type f -exec cksum {} + | sort
                find dev1 -print0 | sort -z | xargs -0 getfattr -h -d -m - -e hex; stat -c '%U:%G %a %s' /var/mail/dev1; crontab -u dev1 -l";

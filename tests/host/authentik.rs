@@ -63,7 +63,7 @@ fn users_are_found_over_pages_and_a_failure_on_page_two_is_not_taken_for_the_end
 
     authentik.web.take_requests();
     host.pu("apply").exits(0);
-    assert_eq!(authentik.web.take_requests().iter().map(|request| &*request.method).collect::<Vec<_>>(), ["GET"]);
+    assert_eq!(authentik.web.take_requests().iter().map(|request| &*request.method).collect::<Vec<_>>(), ["GET"; 4]);
 }
 
 #[test]
@@ -83,6 +83,9 @@ fn no_match_is_a_warning_and_several_are_an_error() {
 
     host.converge(&format!("{OPS}{}{DEV2}{}", DEV1.replace("dev.one", "dev.one@b.example"), authentik.section()));
     assert_eq!(authentik.members(), ["dev.one@b.example", "ops.login", "visitor"]);
+    host.roster(&format!("{OPS}{DEV1}{DEV2}{}", authentik.section()));
+    host.apply_exiting(1).says("matches several Authentik users");
+    host.roster(&format!("{OPS}{}{DEV2}{}", DEV1.replace("dev.one", "dev.one@b.example"), authentik.section()));
     authentik.state().group.as_mut().unwrap().1.insert(1);
     host.apply_exiting(1).says("dev.one@a.example has the same name before `@`");
 }

@@ -56,8 +56,12 @@ fn a_legacy_account_is_brought_to_its_tier_and_back_to_what_it_was() {
 fn a_rollback_keeps_the_work_done_in_the_new_clone() {
     let host = Host::cold();
     make_legacy(&host);
-    host.pu(CUTOVER).exits(0);
+    // The work falls between a cutover that fails for another reason and the one that finishes it.
+    host.sh("mv /srv/managed-settings.json /srv/away");
+    host.pu(CUTOVER).exits(1);
     host.sh_as("dev1", "echo idea >code/draft");
+    host.sh("mv /srv/away /srv/managed-settings.json");
+    host.pu(CUTOVER).exits(0);
 
     host.pu("cutover dev1 --rollback").exits(0);
     assert_eq!(host.sh_as("dev1", "readlink code; cat code.after-cutover-*/draft"), "/home/ops/code\nidea");
@@ -71,6 +75,7 @@ fn a_busy_user_is_waited_for_and_a_failed_check_counts_as_busy() {
     host.install("t3");
     make_legacy(&host);
     host.apply();
+    host.sh("loginctl enable-linger dev1");
     let server = host.server(3774)["pid"].clone();
     let work = host.sh("setsid setpriv --reuid dev1 sleep 9000 >/dev/null 2>&1 & echo $!");
     host.until("pgrep -u dev1 sleep");
@@ -82,7 +87,7 @@ fn a_busy_user_is_waited_for_and_a_failed_check_counts_as_busy() {
     host.sh(&format!("provision-users {CUTOVER} 2>/tmp/log & until grep -q waiting /tmp/log; do sleep 0.1; done; kill {work}; wait $!"));
     let restarted = host.server(3774)["pid"].clone();
     assert_ne!(restarted, server);
-    assert_eq!(host.sh(&format!("grep Groups /proc/{restarted}/status | xargs")), "Groups: 1001");
+    assert_eq!(host.sh("ps -u dev1 -o supgid= | grep -v - | sort -u | xargs"), "1001");
 
     host.sh("setsid setpriv --reuid dev1 sleep 9000 >/dev/null 2>&1 &");
     host.pu("cutover dev1 --rollback --force").exits(0);

@@ -80,10 +80,12 @@ fn each_fault_planted_in_a_service_is_caught() {
     (3773..3776).for_each(|port| drop(host.server(port)));
     host.pu("doctor").exits(0).says("cluster-access, vault-access").says("oidc-discovery").hides("warning");
 
+    host.sh(&format!("{ADMIN} -n books create rolebinding extra --clusterrole admin --user dev1@example.com"));
+    assert_caught(&host, "cluster-access", "can get secrets in books");
     host.sh(&format!(
         "{ADMIN} create clusterrolebinding extra --clusterrole system:aggregate-to-edit --user dev1@example.com"
     ));
-    assert_caught(&host, "cluster-access", "can get secrets");
+    assert_caught(&host, "cluster-access", "can get secrets in kube-system");
     host.sh(&format!("{ADMIN} -n books delete rolebinding namespace-owner-d2"));
     assert_caught(&host, "cluster-access", "cannot create pods in books");
     vault::post(

@@ -2,6 +2,7 @@ use tempfile::TempDir;
 
 use crate::capacity::metric;
 use crate::testbed::authentik::Authentik;
+use crate::testbed::vault::{self, K8S_USERS, Vault};
 use crate::testbed::{Host, OPS, user};
 
 /// A host that follows /git/infra.git, a folder that all of a test's hosts share.
@@ -95,7 +96,10 @@ fn only_what_an_admin_signed_reaches_the_hosts_that_it_names() {
     one.sh("mv /git/away /git/infra.git");
 
     push_roster(&one, "", &format!("{users}{}", user("c", "")));
-    push(&one, "admin", ":", "Take their edit\n\nApproves-Roster: yes");
+    let approval = format!("Approves-Roster: {}", one.sh("git hash-object /git/work/hosts/roster.yaml"));
+    refused(&approval);
+    one.pu("validate").exits(1).says("no admin signed");
+    push(&one, "admin", ":", &format!("Take their edit\n\n{approval}"));
     assert_eq!(homes(), ["a c ops", "b c ops"]);
     assert_eq!(metric(&two, "roster_refused"), "0");
 }
@@ -129,9 +133,15 @@ fn a_host_rebuilt_from_git_with_its_homes_and_no_ledger_gives_each_user_their_ow
 #[ignore = "needs the testbed: run tests/run"]
 fn offboarding_from_one_host_takes_nothing_that_another_still_needs() {
     let host = Host::cold_with(&["--hostname=one"]);
+    let _vault = Vault::start(&host);
     let authentik = Authentik::start(&host, ["ops.login", "a.login"]);
     let roster = |hosts: &str| {
-        format!("{OPS}{}{}credentials: {{}}\noffboard: {{grace_days: 0}}\n", user("a", hosts), authentik.section())
+        format!(
+            "{OPS}{}{}{}credentials: {{store: vault}}\noffboard: {{grace_days: 0}}\n",
+            user("a", hosts),
+            authentik.section(),
+            vault::section(K8S_USERS)
+        )
     };
     host.converge(&roster(""));
     crate::store::set(&host, "own --kind github --user a", "value");
@@ -142,5 +152,6 @@ fn offboarding_from_one_host_takes_nothing_that_another_still_needs() {
     }
     assert_eq!((authentik.members().len(), host.sh("ls /home").as_str()), (2, "ops"));
     host.pu("creds list").says("own");
+    assert_eq!(vault::entries(&host)["a"]["role"], "power-user");
     host.apply();
 }

@@ -32,6 +32,10 @@ fn init_and_rehearse(folder: &Path, install: &str) -> Host {
         .says("~/code  a clone on master")
         .says("== Second pass\n\nNo changes");
     host.pu("init").exits(1).says("exists");
+    host.run("cd /etc/provision-users; : >packages.txt; : >tools.yaml; provision-users setup")
+        .exits(0)
+        .says("the timer is left off");
+    host.sh("sed -i s/example.one/first/g\\;s/example.two/second/g /etc/provision-users/roster.yaml");
     host
 }
 
@@ -42,7 +46,7 @@ fn the_package_runs_the_main_job_and_its_removal_leaves_accounts_and_data() {
     build(folder.path(), "$CHECKOUT/packaging/build-deb . $BINARY");
     let host = init_and_rehearse(folder.path(), "dpkg -i /built/*.deb");
     host.run("zcat /usr/share/man/man1/provision-users-offboard.1.gz; bash -n /usr/share/bash-completion/completions/provision-users").exits(0).says("destroy");
-    host.sh("cd /etc/provision-users; : >packages.txt; : >tools.yaml; provision-users setup");
+    host.pu("setup").exits(0);
     host.apply();
     host.until("systemctl is-active provision-users.timer && ! systemctl list-jobs | grep provision-users");
 
@@ -69,7 +73,7 @@ fn cargo_install_from_git_gives_a_program_that_needs_nothing_from_the_checkout()
          $CARGO install --offline --quiet --force --locked --debug --git file://$PWD/source --root root --target-dir target",
     );
     let host = init_and_rehearse(&folder.join("root"), "install /built/bin/provision-users /usr/local/sbin");
-    host.sh("cd /etc/provision-users; : >packages.txt; : >tools.yaml; mv /usr/local/sbin/provision-users /root; /root/provision-users setup");
+    host.sh("mv /usr/local/sbin/provision-users /root; mv /etc/provision-users /srv/ws; /root/provision-users setup --roster /srv/ws/roster.yaml");
     host.sh("systemctl start provision-users; id example1");
     host.assert_converged();
 }

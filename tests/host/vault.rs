@@ -77,6 +77,20 @@ fn a_tier_mismatch_blocks_that_user_alone_and_an_outage_does_not_lift_it() {
 
 #[test]
 #[ignore = "needs the testbed: run tests/run"]
+fn a_leavers_saved_entry_does_not_pass_on_with_their_k8s_user() {
+    let host = Host::cold();
+    let _vault = Vault::start(&host);
+    host.converge(&(user("old", ", email: old@example.com") + &vault::section(K8S_USERS)));
+    host.roster(&format!("  {{}}\n{}", vault::section(K8S_USERS)));
+    host.sh("provision-users offboard old --stage cut; provision-users offboard old --stage revoke");
+
+    host.converge(&(user("new", "").replace("k8s_user: new", "k8s_user: old") + &vault::section(K8S_USERS)))
+        .says("no e-mail address is known");
+    assert_eq!(vault::entries(&host), json!({}));
+}
+
+#[test]
+#[ignore = "needs the testbed: run tests/run"]
 fn each_login_reaches_only_its_tiers_paths() {
     let host = Host::cold();
     let server = Vault::start(&host);
@@ -102,11 +116,13 @@ fn each_login_reaches_only_its_tiers_paths() {
     };
     assert!(write(&early, "namespaces/books/db") && !write(&dev1, "shared/wifi"));
 
+    host.roster(&roster("secret/shared").replace("dev1@", "renamed@"));
+    host.apply_exiting(1).says("belongs to dev1@example.com, not to renamed@example.com");
     host.converge(&roster("secret/other")).says("reaches beyond the tier");
     assert!(vault::reads(&host, &dev1, "other/x") && vault::reads(&host, &dev1, "shared/wifi"));
     host.sh_as("dev1", "mkdir -p .local/bin; printf '#!/bin/sh\\necho $VAULT_ADDR $VAULT_CACERT $*' >.local/bin/vault; chmod +x .local/bin/vault");
     host.run_as("dev1", "vault-login")
-        .says("https://127.0.0.1:8200 /etc/provision-users/vault-ca.pem login -no-print -method=oidc -path=oidc");
+        .says("https://127.0.0.1:8200 /etc/workstation-vault-ca.pem login -no-print -method=oidc -path=oidc");
 }
 
 #[test]

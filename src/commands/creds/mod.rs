@@ -253,6 +253,14 @@ impl<'a> Desk<'a> {
     fn take_in(&mut self, items: Vec<Item>, overwrite: bool) {
         for item in items {
             match self.find(&item.owner, &item.name) {
+                // The next holder of the name would be given it.
+                _ if item.owner.user().is_some_and(|user| !self.ground.roster.users.contains_key(user)) => {
+                    let problem = Problem::new(
+                        format!("is not in the roster, so `{}` is left out", item.name),
+                        "list them, and run this again",
+                    );
+                    self.procedure.warn(item.owner.user(), Subject::Credentials, problem);
+                }
                 Some(Ok(found)) if !overwrite => {
                     if found.value != item.credential.value {
                         let problem = Problem::new(

@@ -8,14 +8,21 @@ use crate::sys::processes::{self, Process};
 
 const AGENTS: [&str; 3] = ["claude", "codex", "gemini"];
 
+/// Their servers, and their own systemd.
+pub fn own_units(roster: &Roster, account: &Account) -> Vec<String> {
+    roster
+        .all_services()
+        .keys()
+        .map(|service| service.unit(&account.name))
+        .chain([format!("user@{}.service", account.uid)])
+        .collect()
+}
+
 pub fn wait(roster: &Roster, account: &Account, patience: Duration) -> Result<(), Problem> {
-    let mut units: Vec<String> = roster.all_services().keys().map(|service| service.unit(&account.name)).collect();
-    units.push(format!("user@{}.service", account.uid));
+    let units = own_units(roster, account);
     // Their servers always run. A terminal or an agent inside one is work.
     let is_work = |process: &Process| {
-        process.has_terminal
-            || AGENTS.contains(&process.name.as_str())
-            || !process.cgroup.split('/').any(|part| units.iter().any(|unit| unit == part))
+        process.has_terminal || AGENTS.contains(&process.name.as_str()) || !units.iter().any(|unit| process.is_in(unit))
     };
     let (start, mut announced) = (Instant::now(), false);
     loop {

@@ -4,7 +4,7 @@ mod idle;
 mod record;
 mod standing;
 
-use std::path::{Path, PathBuf};
+use std::path::Path;
 use std::time::Duration;
 
 use self::record::Rollback;
@@ -14,7 +14,7 @@ use crate::engine::{self, Ground, Options};
 use crate::home::clone;
 use crate::home::inherit::Base;
 use crate::home::kubeconfig::Cluster;
-use crate::home::swap::{self, Becomes, Before, Place};
+use crate::home::swap::{self, Becomes, Before, Made, Place};
 use crate::home::worker::{self, Job, Task};
 use crate::host::shell;
 use crate::ledger;
@@ -22,7 +22,7 @@ use crate::model::{Account, Change, Digest, Finding, Problem, Subject, Tier, Use
 use crate::report::Report;
 use crate::roster::User;
 use crate::sys::lock::Lock;
-use crate::sys::{files, process, systemd};
+use crate::sys::{files, process};
 
 #[derive(Clone, Copy, Debug)]
 pub struct Request<'a> {
@@ -82,7 +82,7 @@ fn admit<'a>(ground: &'a Ground, request: &Request<'_>, dry_run: bool) -> Result
     Ok((entry.account(name), user))
 }
 
-fn survey_home(ground: &Ground, account: &Account, user: &User, stamp: String) -> Result<Vec<Place>, Problem> {
+fn survey_home(ground: &Ground, account: &Account, user: &User, stamp: String) -> Result<(Vec<Place>, Made), Problem> {
     let roster = &ground.roster;
     let base = roster.base().map(|path| Base::read(path, &ground.ledger)).transpose()?;
     let others = ground
@@ -90,6 +90,13 @@ fn survey_home(ground: &Ground, account: &Account, user: &User, stamp: String) -
         .users
         .values()
         .filter(|entry| entry.uid != account.uid && (!entry.uid.is_system() || entry.uid.0 == 0));
+    let targets = roster
+        .base()
+        .into_iter()
+        .chain([Path::new(shell::LAUNCHER)])
+        .flat_map(|path| [Some(path.to_owned()), path.canonicalize().ok()])
+        .flatten()
+        .collect();
     let wanted = swap::Wanted {
         clones: roster
             .repo
@@ -113,7 +120,8 @@ fn survey_home(ground: &Ground, account: &Account, user: &User, stamp: String) -
         other_homes: others.map(|entry| entry.home.clone()).filter(|home| !account.home.starts_with(home)).collect(),
         stamp,
     };
-    worker::call(Task::Survey, account, &wanted, process::DEADLINE, |_| {})
+    let made = Made { targets, kubeconfig: wanted.kubeconfig.as_ref().map(Digest::of) };
+    Ok((worker::call(Task::Survey, account, &wanted, process::DEADLINE, |_| {})?, made))
 }
 
 fn describe(name: &UserName, place: &Place) -> Option<Change> {
@@ -145,7 +153,8 @@ fn cut_over(
     let earlier = Rollback::load(name)?.filter(|record| record.uid == account.uid);
     // A cutover that was cut short goes on under its own record, which alone knows how things were.
     let mut record = earlier.clone().filter(|record| !record.finished).unwrap_or_else(|| now.clone());
-    let found = survey_home(ground, account, user, Rollback::stamp(record.began))?;
+    let (found, made) = survey_home(ground, account, user, ledger::stamp(record.began))?;
+    record.made = made;
     let known = std::mem::take(&mut record.places);
     let is_new = |place: &Place| {
         !known
@@ -160,11 +169,7 @@ fn cut_over(
         procedure.will(change, |_| worker::run_one(account, &Job::Swap(place.clone())).map(drop));
     }
     let is_recorded = !procedure.steps.is_empty() || earlier.as_ref().is_none_or(|record| !record.finished);
-    if now.groups != tier.groups && systemd::is_running() {
-        let units: Vec<String> = ground.roster.all_services().keys().map(|service| service.unit(name)).collect();
-        let change = Change::update(name, Subject::Server, "restart their running servers, which hold the old groups");
-        procedure.will(change, move |_| restart(&units));
-    }
+    standing::plan_restart(ground, account, &tier.groups, &mut procedure);
     let leftovers = standing::leftovers(ground, account, user, &foreign)
         .into_iter()
         .map(|(subject, problem)| Finding::error(Some(name), subject, problem));
@@ -195,25 +200,10 @@ fn cut_over(
         Err(findings) => report.findings.extend(findings),
     }
     if is_recorded && report.errors() == 0 {
-        report.keep(finish(account, record));
+        report.keep(Rollback { finished: true, ..record }.save(name));
     }
     leftovers.for_each(|finding| report.note(finding));
     Ok((report, remains))
-}
-
-/// `try-restart` leaves a stopped unit stopped, and fails for one that does not exist.
-fn restart(units: &[String]) -> Result<(), Problem> {
-    let running =
-        systemd::activities(units)?.into_iter().filter(|(_, activity)| *activity == systemd::Activity::Running);
-    running.map(|(unit, _)| unit).try_for_each(|unit| systemd::systemctl(&["try-restart"], [unit.as_str()]).map(drop))
-}
-
-fn finish(account: &Account, mut record: Rollback) -> Result<(), Problem> {
-    let paths: Vec<&PathBuf> = record.places.iter().map(|place| &place.path).collect();
-    let digests: Vec<Digest> = worker::call(Task::Fingerprint, account, &paths, process::DEADLINE, |_| {})?;
-    record.places.iter_mut().zip(digests).for_each(|(place, digest)| place.after = Some(digest));
-    record.finished = true;
-    record.save(&account.name)
 }
 
 fn roll_back(
@@ -227,13 +217,13 @@ fn roll_back(
     let record = record
         .ok_or_else(|| Problem::new(format!("no cutover of {name} is on record"), "there is nothing to roll back"))?;
     let now = standing::survey(ground, &clients, account, user)?.now;
-    let (stamp, mut procedure) = (Rollback::stamp(ledger::now()), Procedure::default());
+    let (stamp, mut procedure) = (ledger::stamp(ledger::now()), Procedure::default());
     standing::plan(ground, &clients, name, (&now, &record), &mut procedure);
+    standing::plan_restart(ground, account, &record.groups, &mut procedure);
     procedure.will(Change::update(name, Subject::Home, "put the home back as it was"), |_| {
-        record
-            .places
-            .iter()
-            .try_for_each(|place| worker::run_one(account, &Job::Undo(place.clone(), stamp.clone())).map(drop))
+        record.places.iter().try_for_each(|place| {
+            worker::run_one(account, &Job::Undo(place.clone(), record.made.clone(), stamp.clone())).map(drop)
+        })
     });
     let remains = vec![format!(
         "whatever they changed since the cutover; where that was in the way, its name now ends in .after-cutover-{stamp}"

@@ -7,7 +7,7 @@ use jiff::Timestamp;
 use serde::{Deserialize, Serialize};
 use serde_json::Value;
 
-use crate::home::swap::Place;
+use crate::home::swap::{Made, Place};
 use crate::ledger;
 use crate::model::{KubeUser, Problem, Uid, UserName};
 use crate::services::kubernetes::bindings::Binding;
@@ -22,6 +22,7 @@ pub struct Rollback {
     pub k8s_user: KubeUser,
     pub groups: BTreeSet<String>,
     pub places: Vec<Place>,
+    pub made: Made,
     /// Each is `None` where the roster had that part off.
     pub entry: Option<Was<Value>>,
     pub policy: Option<Was<String>>,
@@ -44,10 +45,6 @@ impl Rollback {
 
     pub fn save(&self, name: &UserName) -> Result<(), Problem> {
         ledger::save(&path(name), VERSION, self)
-    }
-
-    pub fn stamp(time: Timestamp) -> String {
-        time.strftime("%Y%m%dT%H%M%SZ").to_string()
     }
 }
 

@@ -7,14 +7,16 @@ use serde_json::Value;
 use super::record::{Rollback, Was};
 use crate::commands::procedure::Procedure;
 use crate::engine::{Ground, Remote};
+use crate::home::swap::Made;
 use crate::host::accounts;
 use crate::ledger;
-use crate::model::{Account, Change, Problem, Subject, UserName, listed};
+use crate::model::{Account, Change, Gid, Problem, Subject, UserName, listed};
 use crate::roster::{Rbac, User};
 use crate::services::kubernetes::bindings::{Binding, Principal};
 use crate::services::vault::policies::{self, Policy};
 use crate::services::vault::users;
 use crate::services::{Clients, required};
+use crate::sys::{processes, systemd};
 
 pub struct Survey {
     pub now: Rollback,
@@ -37,6 +39,7 @@ pub fn survey(ground: &Ground, clients: &Clients<'_>, account: &Account, user: &
         k8s_user: key.clone(),
         groups,
         places: Vec::new(),
+        made: Made::default(),
         entry: None,
         policy: None,
         bindings: None,
@@ -139,6 +142,35 @@ pub fn plan<'a>(
                 binding.create(required(clients.cluster())?)
             });
         }
+    }
+}
+
+/// A process keeps the groups that it started with. Plans a restart of the user's units if any holds more than `groups`.
+pub fn plan_restart(ground: &Ground, account: &Account, groups: &BTreeSet<String>, procedure: &mut Procedure<'_>) {
+    let name = &account.name;
+    let allowed: Vec<Gid> =
+        groups.iter().filter_map(|group| ground.database.groups.get(group).copied()).chain([account.gid]).collect();
+    let running = processes::of(name, account.uid)
+        .map_err(|problem| procedure.warn(name, Subject::Account, problem))
+        .unwrap_or_default();
+    let (units, mut restarts, mut loose) =
+        (super::idle::own_units(&ground.roster, account), BTreeSet::new(), Vec::new());
+    for process in running.into_iter().filter(|process| process.groups.iter().any(|gid| !allowed.contains(gid))) {
+        match units.iter().find(|unit| process.is_in(unit)).filter(|_| systemd::is_running()) {
+            Some(unit) => drop(restarts.insert(unit.clone())),
+            None => loose.push(process),
+        }
+    }
+    for unit in restarts {
+        let change = Change::update(name, Subject::Server, format!("restart {unit}, which holds the old groups"));
+        procedure.will(change, move |_| systemd::systemctl(&["try-restart"], [unit.as_str()]).map(drop));
+    }
+    if !loose.is_empty() {
+        procedure.warn(
+            name,
+            Subject::Account,
+            Problem::new(format!("these keep the old groups until they end: {}", listed(loose)), "have them log out"),
+        );
     }
 }
 

@@ -4,7 +4,7 @@ use crate::engine::Ground;
 use crate::model::{Problem, Subject, listed};
 use crate::report::checks::Checks;
 use crate::roster::{Grant, Oidc, Person};
-use crate::services::kubernetes::bindings::Principal;
+use crate::services::kubernetes::bindings::{Binding, Bindings, Principal};
 use crate::services::transport::{Terms, Web, text_at};
 use crate::services::vault::policies::{self, Directory};
 use crate::services::{Clients, kubernetes, vault};
@@ -18,10 +18,15 @@ pub fn check(ground: &Ground, clients: &Clients<'_>, people: &[Person<'_>], chec
     {
         checks.record(None, Subject::Kubeconfig, "oidc-discovery", discover(oidc, ground.terms()).err());
     }
-    if let (Some(Ok(cluster)), Some(section)) = (clients.cluster(), &roster.kubernetes) {
+    if let (Some(Ok(cluster)), Some(section)) = (clients.cluster(), &roster.kubernetes)
+        && let Ok(bindings) = Bindings::read(cluster)
+    {
         for Person { name, user, email } in people() {
             let Some(principal) = Principal::of(section.login, &user.k8s_user, email.as_ref()) else { continue };
-            let surprises = kubernetes::access::surprises(cluster, &principal, Some(user.tier), &user.namespaces);
+            let bound_in: Vec<&str> =
+                bindings.of(&user.k8s_user, [&principal]).into_iter().filter_map(Binding::namespace).collect();
+            let surprises =
+                kubernetes::access::surprises(cluster, &principal, Some(user.tier), &user.namespaces, &bound_in);
             let remedy = format!(
                 "see the bindings that `provision-users plan` names, and `kubectl auth can-i --list --as {principal}`"
             );

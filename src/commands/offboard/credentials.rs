@@ -21,6 +21,15 @@ pub fn withdraw<'a>(leaver: &'a Leaver<'_>, work: &mut Work<'a>) {
             Err(problem) => plan.fail(name, Subject::Credentials, problem),
         }
     }
+    let is_left = |path: &&&str| {
+        account.home.join(path).symlink_metadata().is_ok() && plan.steps.iter().all(|step| step.action.path != **path)
+    };
+    work.remains.extend(
+        paths
+            .iter()
+            .filter(is_left)
+            .map(|path| format!("~/{path}, which they have changed, and which may hold credentials")),
+    );
     for Step { change, action } in work.procedure.absorb(plan) {
         work.procedure.will(change, move |_| worker::run_one(&leaver.account(), &Job::File(action)).map(drop));
     }
@@ -35,7 +44,7 @@ pub fn withdraw<'a>(leaver: &'a Leaver<'_>, work: &mut Work<'a>) {
     }
 }
 
-/// While the roster lists them for another host, only this host's backups go.
+/// While the roster lists them for another host that shares the store, only this host's backups go.
 pub fn purge<'a>(
     ground: &Ground,
     clients: &'a Clients<'_>,
@@ -45,7 +54,7 @@ pub fn purge<'a>(
     let (name, owner) = (leaver.name, Owner::User(leaver.name.clone()));
     let store = Store::open(&ground.roster.credentials.clone().unwrap_or_default(), clients)?;
     let Some(bundle) = store.read(|user| user == name)?.remove(&owner) else { return Ok(()) };
-    if !leaver.is_elsewhere {
+    if !leaver.is_elsewhere || matches!(store, Store::Local(_)) {
         work.procedure.will(
             Change::remove(name, Subject::Credentials, "remove their private credentials, in every version"),
             move |_| store.purge(name),

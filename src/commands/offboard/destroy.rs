@@ -33,7 +33,12 @@ pub fn plan<'a>(ground: &'a Ground, clients: &'a Clients<'_>, leaver: &'a Leaver
     cut::keep_locked(leaver, &mut work.procedure);
     cut::end_presence(leaver, &mut work.procedure);
 
-    let stamp = leaver.progress.cut.unwrap_or_default().strftime("%Y%m%dT%H%M%SZ");
+    let stamp = [leaver.progress.cut, leaver.progress.restored]
+        .into_iter()
+        .flatten()
+        .map(ledger::stamp)
+        .collect::<Vec<_>>()
+        .join("-");
     let folder = &ground.roster.offboard.archive_dir;
     let path = leaver.progress.archive.clone().unwrap_or_else(|| folder.join(format!("{name}-{stamp}.tar.zst")));
     work.remains.push(format!("the archive {}, which `restore` brings back", path.display()));

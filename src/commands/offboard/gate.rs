@@ -63,9 +63,10 @@ impl<'a> Leaver<'a> {
 
         let mut progress = record.offboarding.clone().unwrap_or_default();
         progress.hold |= request.hold;
-        if let Some(entry) = entry.filter(|_| record.offboarding.is_none()) {
-            (progress.login_before, progress.home) = (Some(Shadow::read(name)?.state()), Some(entry.home.clone()));
+        if entry.is_some() && record.offboarding.is_none() {
+            progress.login_before = Some(Shadow::read(name)?.state());
         }
+        entry.into_iter().for_each(|entry| record.home.clone_from(&entry.home));
         record.offboarding = Some(progress.clone());
         ledger.accounts.insert(name.clone(), record.clone());
 
@@ -88,9 +89,7 @@ impl<'a> Leaver<'a> {
     }
 
     pub fn account(&self) -> Account {
-        let home = self.entry.map(|entry| entry.home.clone()).or(self.progress.home.clone());
-        let home = home.or_else(|| Some(crate::sys::passwd::resolve(self.name).known().ok()??.home.clone()));
-        Account { name: self.name.clone(), uid: self.record.uid, gid: self.record.gid, home: home.unwrap_or_default() }
+        Account { name: self.name.clone(), uid: self.record.uid, gid: self.record.gid, home: self.record.home.clone() }
     }
 }
 
@@ -111,7 +110,7 @@ fn routed_account(name: &UserName, entry: Option<&Passwd>, ledger: &Ledger) -> R
         .and_then(|(login, _)| Login::parse(login).ok());
     let tier = if history.published.admins.contains(&**name) { Tier::Admin } else { Tier::PowerUser };
     let identity = login.map(|login| Identity { login, tier, k8s_user: None, email: None, namespaces: [].into() });
-    Ok(Record { identity, ..Record::new(entry.uid, entry.gid, Origin::Adopted) })
+    Ok(Record { identity, ..Record::new(&entry.account(name), Origin::Adopted) })
 }
 
 fn check_order(

@@ -68,7 +68,7 @@ pub fn run(invocation: &Invocation, request: Request<'_>) -> Outcome {
         Stage::Revoke => {
             carry_out(revoke::plan(&ground, &clients, &leaver, request.end_sessions), &mut ledger);
             if !invocation.dry_run {
-                carry_out(revoke::confirm(&ground, &clients, &leaver, &ledger), &mut ledger);
+                carry_out(revoke::confirm(&ground, &clients, &leaver), &mut ledger);
             }
         }
         Stage::Destroy => {

@@ -3,7 +3,6 @@
 use super::Work;
 use super::gate::Leaver;
 use crate::engine::Ground;
-use crate::ledger::Ledger;
 use crate::model::{Change, Email, KubeUser, Problem, Subject, listed};
 use crate::roster::{ClusterLogin, Rbac};
 use crate::services::Clients;
@@ -62,10 +61,14 @@ fn plan_vault<'a>(
         && let Some(entry) = users::observe(vault, field)?.get(key).cloned()
     {
         work.procedure.will(remove(format!("remove `{key}` from k8s_users, keeping a copy")), move |ledger| {
-            ledger.shared.saved_entries.insert(key.clone(), entry);
+            let login = leaver.record.identity.as_ref().map_or("", |identity| identity.login.local_part());
+            ledger.shared.saved_entries.insert(login.to_owned(), entry);
             ledger.save()?;
             users::edit(vault, field, |entries| {
-                ledger.shared.saved_entries.extend(entries.shift_remove(&**key).map(|latest| (key.clone(), latest)))
+                ledger
+                    .shared
+                    .saved_entries
+                    .extend(entries.shift_remove(&**key).map(|latest| (login.to_owned(), latest)))
             })
         });
     }
@@ -154,17 +157,17 @@ fn plan_sessions<'a>(authentik: &'a Authentik, leaver: &Leaver<'_>, work: &mut W
 }
 
 /// Asks the services themselves whether anything is left. A grant that is not ours keeps the stage unfinished.
-pub fn confirm<'a>(ground: &Ground, clients: &Clients<'_>, leaver: &Leaver<'_>, ledger: &Ledger) -> Work<'a> {
+pub fn confirm<'a>(ground: &Ground, clients: &Clients<'_>, leaver: &Leaver<'_>) -> Work<'a> {
     let mut work = Work::default();
     let Some(key) = &leaver.k8s_user else { return work };
-    let email = leaver.email.clone().or_else(|| users::email_in(ledger.shared.saved_entries.get(key)?));
+    let email = &leaver.email;
     if let Some(Ok(cluster)) = clients.cluster()
         && let Err(problem) = confirm_cluster(cluster, leaver, key, email.as_ref())
     {
         work.procedure.fail(leaver.name, Subject::Cluster, problem);
     }
     if let (Some(section), Some(Ok(vault)), Some(email)) =
-        (ground.roster.vault.as_ref().filter(|section| section.manage_policies), clients.vault(), &email)
+        (ground.roster.vault.as_ref().filter(|section| section.manage_policies), clients.vault(), email)
     {
         match Directory::read(vault, &section.oidc_mount)
             .and_then(|directory| vault::access::policies_of(vault, &directory, email))
@@ -204,7 +207,7 @@ fn confirm_cluster(
         std::thread::sleep(std::time::Duration::from_millis(pause));
         surprises = principals
             .iter()
-            .map(|who| kubernetes::access::surprises(cluster, who, None, &namespaces))
+            .map(|who| kubernetes::access::surprises(cluster, who, None, &namespaces, &[]))
             .collect::<Result<Vec<_>, _>>()?
             .concat();
         if surprises.is_empty() {

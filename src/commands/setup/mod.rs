@@ -22,6 +22,7 @@ use crate::sys::lock::Lock;
 use crate::sys::trust::Trust;
 
 pub use packages::read as read_packages;
+pub use timer::is_enabled as timer_is_enabled;
 pub use tools::read as read_tools;
 
 fn add(summary: String) -> Change {
@@ -57,7 +58,16 @@ pub fn run(invocation: &Invocation) -> Outcome {
     tools::plan(&ground, &mut procedure);
     swap::plan(&ground.roster, &mut procedure);
     plan_base(&ground.roster, &mut procedure);
-    timer::plan(&mut ledger, &mut procedure);
+    if super::init::lists_examples(&ground.roster) {
+        let problem = Problem::new(
+            "the roster still lists the example people, so the timer is left off",
+            "replace them, and run setup again",
+        );
+        procedure.warn(None, Subject::Setup, problem);
+    } else {
+        timer::plan_roster(invocation, &mut procedure);
+        timer::plan(&mut ledger, &mut procedure);
+    }
 
     // The layer is planned after the rest, since it links to the base and hooks into the zsh that has just come.
     let Some(lock) = lock else {

@@ -3,6 +3,7 @@
 use std::path::Path;
 
 use super::add;
+use crate::commands::Invocation;
 use crate::commands::procedure::Procedure;
 use crate::host::owned::{self, Wanted};
 use crate::ledger::Ledger;
@@ -10,6 +11,7 @@ use crate::model::{Plan, Problem, Remedy, Step, Subject};
 use crate::sys::dir::Attributes;
 use crate::sys::systemd::{self, Activity, UNIT_DIR};
 use crate::sys::{files, process};
+use crate::{roster, source};
 
 const PACKAGED: &str = "/lib/systemd/system";
 const OWN_COPY: &str = "/usr/local/bin/provision-users";
@@ -18,6 +20,33 @@ const UNITS: [(&str, &str, Option<&str>); 3] = [
     ("provision-users.timer", include_str!("../../../systemd/provision-users.timer"), Some("timers.target")),
     ("provision-users.path", include_str!("../../../systemd/provision-users.path"), Some("paths.target")),
 ];
+
+pub fn is_enabled() -> bool {
+    Path::new(UNIT_DIR).join("timers.target.wants/provision-users.timer").exists()
+}
+
+/// The service has no arguments, so the default path is made to lead to the roster that was named.
+pub fn plan_roster(invocation: &Invocation, procedure: &mut Procedure<'_>) {
+    let (named, default) = (invocation.roster.clone(), Path::new(roster::DEFAULT_PATH));
+    let follows_git = Path::new(source::CONFIG).exists();
+    let is_the_timers =
+        invocation.follows_git || named.canonicalize().ok() == default.canonicalize().ok() && !follows_git;
+    if !is_the_timers && default.symlink_metadata().is_err() && !follows_git {
+        procedure.will(add(format!("link {} to {}, for the timer", default.display(), named.display())), move |_| {
+            files::link(default, &named)
+        });
+    } else if !is_the_timers {
+        let cause = format!("the timer uses the roster of /etc/provision-users, not {}", named.display());
+        procedure.warn(None, Subject::Setup, Problem::new(cause, "move that one away, and run setup again"));
+    }
+    if std::env::var_os("WORKSTATION_CONFIG_BASE").is_some() {
+        procedure.warn(
+            None,
+            Subject::Setup,
+            Problem::new("the timer does not get $WORKSTATION_CONFIG_BASE", "set `inherit.base`"),
+        );
+    }
+}
 
 pub fn plan(ledger: &mut Ledger, procedure: &mut Procedure<'_>) {
     let is_packaged = Path::new(PACKAGED).join("provision-users.service").exists();

@@ -91,7 +91,17 @@ fn logged_in(home: &Home, own: &logins::Logins, record: &Record, restoring: &Syn
 impl Blueprint<'_> {
     pub(super) fn plan_credentials(&mut self, ground: &Ground, clients: &Clients<'_>) {
         let Some(section) = ground.roster.credentials_in_use() else {
-            return self.ledger.accounts.values_mut().for_each(|record| record.awaits_logins = false);
+            self.ledger.accounts.values_mut().for_each(|record| record.awaits_logins = false);
+            // A roster that was cut short must not take everyone's keys, so a part that is off withdraws nothing.
+            let holders = self.members.iter().map(Member::name).filter(|name| {
+                self.ledger.accounts.get(*name).is_some_and(|record| deliver::delivered(record).next().is_some())
+            });
+            let holders = crate::model::listed(holders);
+            if !holders.is_empty() {
+                let cause = format!("the roster has credentials off, so what was delivered stays with {holders}");
+                self.said.warn(None, Subject::Credentials, Problem::new(cause, "add `credentials: {}` to withdraw it"));
+            }
+            return;
         };
         let is_member = |name: &_| self.members.binary_search_by_key(&name, Member::name).is_ok();
         let sources = match Store::open(&section, clients).and_then(|store| store.read(is_member)) {

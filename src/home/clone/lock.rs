@@ -9,11 +9,11 @@ use super::Order;
 use crate::sys::dir::{Attributes, Dir};
 use crate::sys::files;
 
+const GUARD_NAME: &str = "git-crypt-guard";
 const GUARD: &[u8] = include_bytes!("../../../skel/git-crypt-guard");
 
 pub fn install(repository: &Repository, order: &Order) -> anyhow::Result<()> {
     let git_dir = Dir::open(repository.path())?;
-    git_dir.replace("git-crypt-guard", GUARD, Attributes::PROGRAM)?;
     git_dir.make_folder("hooks", 0o755)?.replace("pre-commit", GUARD, Attributes::PROGRAM)?;
 
     let mut config = repository.config()?.open_level(git2::ConfigLevel::Local)?;
@@ -38,7 +38,18 @@ pub fn install(repository: &Repository, order: &Order) -> anyhow::Result<()> {
             )?;
         }
     }
-    Ok(())
+    // This comes last: its time is how `is_untouched` knows when the clone was finished.
+    Ok(git_dir.replace(GUARD_NAME, GUARD, Attributes::PROGRAM)?)
+}
+
+/// Whether nothing in a clone of ours has changed since it was made. `git status` rewrites the index, which is no work.
+pub fn is_untouched(clone: &Path) -> bool {
+    let (git, modified) =
+        (clone.join(".git"), |path: &Path| path.symlink_metadata().and_then(|found| found.modified()).ok());
+    let Some(finished) = modified(&git.join(GUARD_NAME)) else { return false };
+    let is_old =
+        |path: &Path| path == git || path == git.join("index") || modified(path).is_some_and(|time| time <= finished);
+    walkdir::WalkDir::new(clone).into_iter().all(|entry| entry.is_ok_and(|entry| is_old(entry.path())))
 }
 
 /// The default filter, and one for each named key that a `.gitattributes` mentions.

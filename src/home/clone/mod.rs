@@ -7,7 +7,7 @@ mod login;
 use std::io;
 
 pub use git::{apply, fetch_options};
-pub use lock::exclude;
+pub use lock::{exclude, is_untouched};
 use serde::{Deserialize, Serialize};
 
 use crate::model::{Branch, Change, Plan, Problem, Subject, Tier};

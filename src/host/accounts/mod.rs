@@ -113,7 +113,8 @@ fn create(account: &Account, shell: &Path, comment: &str, own_group_exists: bool
 fn check_skeleton(home: &Path) -> anyhow::Result<()> {
     for file in files::tree(Path::new("/etc/skel/.")).filter(|entry| entry.file_type().is_file()) {
         let copy = home.join(file.path().strip_prefix("/etc/skel")?);
-        let is_shorter = copy.symlink_metadata().is_ok_and(|found| file.metadata().is_ok_and(|whole| found.len() < whole.len()));
+        let is_shorter =
+            copy.symlink_metadata().is_ok_and(|found| file.metadata().is_ok_and(|whole| found.len() < whole.len()));
         ensure!(!is_shorter, "useradd left {} incomplete; the disk may be full", copy.display());
     }
     Ok(())

@@ -135,10 +135,14 @@ impl Planner<'_> {
         let record = self.ledger.accounts.get(name).filter(is_this_account);
         let (origin, our_shell) =
             record.map_or((found_as, false), |record| (record.origin, record.shell.as_ref() == Some(&entry.shell)));
-        if record.is_none() {
-            self.ledger.enrol(name, Record::new(entry.uid, entry.gid, found_as));
-        }
         let account = entry.account(name);
+        match record.map(|record| record.home == entry.home) {
+            None => self.ledger.enrol(name, Record::new(&account, found_as)),
+            Some(false) => {
+                self.ledger.accounts.get_mut(name).into_iter().for_each(|record| record.home.clone_from(&entry.home))
+            }
+            Some(true) => {}
+        }
         if let Some(uid) = user.uid.filter(|uid| *uid != entry.uid) {
             let cause = format!("the roster says UID {uid}, and the account keeps {}", entry.uid);
             self.plan.warn(name, Subject::Account, Problem::new(cause, "correct the roster: a UID is never changed"));
@@ -238,7 +242,7 @@ impl Planner<'_> {
                 shell: Some(shell.clone()),
                 files,
                 awaits_logins: home_owner.is_none(),
-                ..Record::new(uid, gid, origin)
+                ..Record::new(&account, origin)
             },
         );
         self.uid_holders.insert(uid, name.clone());

@@ -48,20 +48,26 @@ pub struct Sources<'a> {
     pub shelf: &'a Path,
     /// Absolute paths.
     pub trees: Vec<PathBuf>,
-    /// Hard links to other people's files.
+    /// Hard links to other people's files that live on elsewhere.
     pub left_out: Vec<PathBuf>,
     pub bytes: u64,
 }
 
 impl<'a> Sources<'a> {
     pub fn survey(shelf: &'a Path, trees: Vec<PathBuf>, is_theirs: impl Fn(Uid) -> bool) -> Self {
-        let (mut left_out, mut bytes) = (Vec::new(), 0);
+        let (mut foreign, mut bytes) = (BTreeMap::<_, Vec<PathBuf>>::new(), 0);
         for entry in trees.iter().flat_map(|tree| files::tree(tree)).filter(|entry| !entry.file_type().is_dir()) {
-            match entry.metadata() {
-                Ok(found) if found.nlink() > 1 && !is_theirs(Uid(found.uid())) => left_out.push(entry.into_path()),
-                found => bytes += found.map_or(0, |found| 512 * (found.blocks() + 3)),
+            let Ok(found) = entry.metadata() else { continue };
+            bytes += 512 * (found.blocks() + 3);
+            if found.nlink() > 1 && !is_theirs(Uid(found.uid())) {
+                foreign.entry((found.dev(), found.ino(), found.nlink())).or_default().push(entry.into_path());
             }
         }
+        let left_out = foreign
+            .into_iter()
+            .filter(|((.., links), inside)| (inside.len() as u64) < *links)
+            .flat_map(|(_, inside)| inside)
+            .collect();
         Self { shelf, trees, left_out, bytes }
     }
 

@@ -6,9 +6,6 @@ use super::{Account, Authentik};
 use crate::model::{Change, Checked, Effect, Email, Login, Plan, Problem, Subject, UserName, listed};
 use crate::roster::{Person, Roster};
 
-/// Up to this many users are searched for one by one. For more, listing everyone takes fewer requests.
-const SEARCHES: usize = 5;
-
 #[derive(Debug)]
 pub struct Observation {
     pub group: Option<String>,
@@ -23,13 +20,12 @@ pub fn observe<'a>(authentik: &Authentik, logins: impl Iterator<Item = &'a Login
     let mut observation =
         Observation { group, members: members.iter().map(|member| member.pk).collect(), by_local_part: HashMap::new() };
     observation.add(members);
-    let outside: Vec<&Login> = logins.filter(|login| observation.matches(login).is_empty()).collect();
-    if outside.len() > SEARCHES {
-        observation.add(authentik.accounts(None)?);
-    } else {
-        for login in outside {
-            observation.add(authentik.accounts(Some(login))?);
-        }
+    // A name without a domain may fit someone outside the group too. Asking is by list or by search, whichever is shorter.
+    let open: Vec<&Login> =
+        logins.filter(|login| !login.contains('@') || observation.matches(login).is_empty()).collect();
+    match (open.len() > 1).then(|| authentik.all_accounts(open.len())).transpose()?.flatten() {
+        Some(everyone) => observation.add(everyone),
+        None => open.into_iter().try_for_each(|login| authentik.search(login).map(|found| observation.add(found)))?,
     }
     Ok(observation)
 }

@@ -70,6 +70,16 @@ impl Authentik {
 
     /// Every page, or a failure: half a list would pass for a whole one.
     fn list<T: DeserializeOwned>(&self, path: &str, filter: &[(&str, &str)]) -> Result<Vec<T>, Problem> {
+        self.list_within(path, filter, PAGE_LIMIT)?.ok_or_else(|| self.line().garbled())
+    }
+
+    /// `None` if there are more pages than `most`.
+    fn list_within<T: DeserializeOwned>(
+        &self,
+        path: &str,
+        filter: &[(&str, &str)],
+        most: usize,
+    ) -> Result<Option<Vec<T>>, Problem> {
         #[derive(Deserialize)]
         struct Page<T> {
             pagination: Pagination,
@@ -77,7 +87,9 @@ impl Authentik {
         }
         #[derive(Deserialize)]
         struct Pagination {
-            next: f64,
+            next: usize,
+            #[serde(default)]
+            total_pages: usize,
         }
         let filter: String =
             filter.iter().flat_map(|(key, value)| ["&".into(), escaped(key), "=".into(), escaped(value)]).collect();
@@ -86,8 +98,10 @@ impl Authentik {
             let reply = self.send("GET", &format!("{path}/?page={number}&page_size=100{filter}"), None)?;
             let page: Page<T> = serde_json::from_slice(&reply.body).map_err(|_| self.line().garbled())?;
             results.extend(page.results);
-            if page.pagination.next < 1.0 {
-                return Ok(results);
+            if page.pagination.next == 0 {
+                return Ok(Some(results));
+            } else if page.pagination.total_pages > most {
+                return Ok(None);
             }
         }
         Err(self.line().garbled())
@@ -110,11 +124,13 @@ impl Authentik {
         made.get("pk").and_then(Value::as_str).map(str::to_owned).ok_or_else(|| self.line().garbled())
     }
 
-    /// The accounts whose name or address holds `search` in any case; all of them, without it.
-    pub fn accounts(&self, search: Option<&str>) -> Result<Vec<Account>, Problem> {
-        let filter: Vec<_> =
-            search.map(|text| ("search", text)).into_iter().chain([("include_groups", "false")]).collect();
-        self.list("core/users", &filter)
+    /// The accounts whose name or address holds `text`, in any case.
+    pub fn search(&self, text: &str) -> Result<Vec<Account>, Problem> {
+        self.list("core/users", &[("search", text), ("include_groups", "false")])
+    }
+
+    pub fn all_accounts(&self, most_pages: usize) -> Result<Option<Vec<Account>>, Problem> {
+        self.list_within("core/users", &[("include_groups", "false")], most_pages)
     }
 
     /// The paths of an account's sessions and refresh tokens. Whose each is gets checked here, not left to the filter.

@@ -42,20 +42,24 @@ fn is_allowed(
 }
 
 /// Where someone's access differs from `tier`, as words such as "can get secrets in kube-system".
-/// Without a tier, nothing may be granted to them by name; what every signed-in user has then does not count.
+/// `suspect` names other namespaces to ask about. Without a tier, nothing may be granted to them by name; what every signed-in user has then does not count.
 pub fn surprises(
     cluster: &Cluster,
     who: &Principal,
     tier: Option<Tier>,
     namespaces: &BTreeSet<Namespace>,
+    suspect: &[&str],
 ) -> Result<Vec<String>, Problem> {
     let groups: &[&str] = if tier.is_some() { &["system:authenticated"] } else { &[] };
     let anywhere = TIER_TABLE.iter().map(|(verb, resource, tiers)| {
         ((*verb, *resource), "kube-system", tier.is_some_and(|tier| tier == Tier::Admin || tiers.contains(&tier)))
     });
     let own = namespaces.iter().flat_map(|namespace| IN_OWN_NAMESPACE.map(|deed| (deed, &**namespace, tier.is_some())));
+    let others = suspect.iter().filter(|namespace| !namespaces.contains(**namespace));
+    let others =
+        others.flat_map(|namespace| IN_OWN_NAMESPACE.map(|deed| (deed, *namespace, tier == Some(Tier::Admin))));
     let mut surprises = Vec::new();
-    for (deed @ (verb, resource), namespace, expected) in anywhere.chain(own) {
+    for (deed @ (verb, resource), namespace, expected) in anywhere.chain(own).chain(others) {
         if is_allowed(cluster, who, groups, deed, namespace)? != expected {
             let place = if resource.starts_with("pods") || resource == "secrets" {
                 format!(" in {namespace}")

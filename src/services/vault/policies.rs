@@ -220,6 +220,20 @@ pub fn plan(cases: Vec<Case<'_>>, directory: &Directory, seals: &mut Seals) -> P
     for Case { person, email, wanted, seal, found } in cases {
         let (user, name) = (person.name, name_for(&person.user.k8s_user));
         seals.remove(user);
+        let made =
+            directory.entity_made_for(&person.user.k8s_user).filter(|made| directory.entity_of(email) != Some(made));
+        if let Some((old, _)) = made.and_then(|made| directory.by_email.iter().find(|(_, entity)| *entity == made)) {
+            let cause = format!("the Vault identity {name} belongs to {old}, not to {email}");
+            plan.fail(
+                user,
+                Subject::Vault,
+                Problem::new(
+                    cause,
+                    format!("run `vault delete identity/entity/name/{name}`, and the next run ties the new address"),
+                ),
+            );
+            continue;
+        }
         let foreign = |_| {
             Problem::new(
                 format!("someone else wrote the Vault policy {name}, so it is left alone"),
@@ -277,8 +291,9 @@ fn write(vault: &Vault, Grant { name, text, tie, .. }: &Grant) -> Result<(), Pro
         Tie::Attach { entity } => vault.attach(entity, name, true),
         Tie::Introduce { email, accessor } => {
             let path = format!("identity/entity/name/{name}");
-            vault.call("POST", &path, Some(&json!({"policies": [name]})))?;
+            vault.call("POST", &path, Some(&json!({})))?;
             let entity = vault.call("GET", &path, None)?.unwrap_or_default();
+            vault.attach(text_at(&entity, "/data/id"), name, true)?;
             let alias =
                 json!({"name": email, "canonical_id": text_at(&entity, "/data/id"), "mount_accessor": accessor});
             vault.call("POST", "identity/entity-alias", Some(&alias)).map(drop)

@@ -1,11 +1,12 @@
 //! The `k8s_users` field. A missing entry is added; an existing one is asserted, and never changed by the routine run.
 
-use std::collections::{BTreeMap, BTreeSet};
+use std::collections::BTreeSet;
 
 use serde_json::{Value, json};
 
 use super::Vault;
 use super::kv::{Fields, Place};
+use crate::ledger::SavedEntries;
 use crate::model::{Change, Checked, Email, KubeUser, Plan, Problem, Subject, listed, quoted};
 use crate::roster::{KvField, Person, User};
 use crate::services::transport::{text_at, texts_at};
@@ -101,13 +102,13 @@ impl Entries {
 }
 
 /// `saved` holds the entries that offboardings took out, which come back with all their keys.
-pub fn plan(people: &[Person<'_>], entries: &Entries, saved: &BTreeMap<KubeUser, Value>) -> Plan<Add> {
+pub fn plan(people: &[Person<'_>], entries: &Entries, saved: &SavedEntries) -> Plan<Add> {
     let mut plan = Plan::default();
     for Person { name, user, email } in people {
         let key = &user.k8s_user;
         match (entries.get(key), email) {
             (None, Some(email)) => {
-                let entry = aligned(saved.get(key), user, Some(email));
+                let entry = aligned(saved.get(user.authentik_user.local_part()), user, Some(email));
                 plan.step(
                     Change::add(name, Subject::Vault, format!("add `{key}` to k8s_users as {}", describe(&entry))),
                     Add { key: key.clone(), entry },

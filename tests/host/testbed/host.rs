@@ -93,6 +93,7 @@ impl Host {
             (part("openbao/bao"), "/opt/tools/bao"),
             (part("kubectl/kubectl"), "/opt/tools/kubectl"),
             (part("promtool/promtool"), "/opt/tools/promtool"),
+            (part("kill-at-step/kill-at-step.so"), "/opt/tools/kill-at-step.so"),
         ];
         let mut arguments: Vec<String> =
             binds.iter().map(|(from, to)| format!("--bind-ro={}:{to}", from.display())).collect();
