@@ -94,7 +94,7 @@ proptest! {
         for problems in refusals.into_iter().flatten() {
             prop_assert!(!problems.is_empty() && problems.iter().all(|problem| !problem.cause.is_empty() && !problem.remedy.is_empty()));
         }
-        let _ = (scan::locate(&text), Database::parse(&text, &text), text.lines().map(SshKey::parse).last());
+        let _ = (scan::locate(&text), Database::parse(&text, &text), text.lines().flat_map(SshKey::parse).count());
         let _ = Map::ALL.map(|map| map.parse_into(&text, &mut RouteTable::default()));
     }
 

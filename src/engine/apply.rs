@@ -238,7 +238,7 @@ impl Run<'_> {
             worker::run(account, &[&step.action], deadline, |done, total| bar.set(done, total)).pop()
         });
         for (step, outcome) in steps.into_iter().zip(outcomes) {
-            outcome.into_iter().for_each(|outcome| self.record_job(step, outcome));
+            if let Some(outcome) = outcome { self.record_job(step, outcome); }
         }
     }
 

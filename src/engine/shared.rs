@@ -56,8 +56,10 @@ impl Steps {
     }
 }
 
-fn known<T>(seen: &Seen<T>) -> Option<&T> {
-    seen.as_ref()?.as_ref().ok()
+
+
+fn known<T>(seen: &Result<T, Problem>) -> Option<&T> {
+    seen.as_ref().ok()
 }
 
 impl Remote {
@@ -94,13 +96,13 @@ impl Remote {
 
     /// The roster's address, else the one in `k8s_users`, else Authentik's.
     pub fn email(&self, user: &crate::roster::User, saved: &ledger::SavedEntries) -> Option<Email> {
-        let entry = known(&self.entries)
+        let entry = self.entries.as_ref().and_then(known)
             .and_then(|entries| entries.get(&user.k8s_user))
             .or_else(|| saved.get(user.authentik_user.local_part()));
         user.email
             .clone()
             .or_else(|| users::email_in(entry?))
-            .or_else(|| known(&self.group)?.email(&user.authentik_user))
+            .or_else(|| self.group.as_ref().and_then(known)?.email(&user.authentik_user))
     }
 }
 
@@ -113,9 +115,9 @@ impl<'a> Blueprint<'a> {
             (Subject::Cluster, remote.rbac.as_ref().and_then(|seen| seen.as_ref().err())),
             (Subject::Group, remote.group.as_ref().and_then(|seen| seen.as_ref().err())),
         ];
-        failures.into_iter().for_each(|(subject, problem)| {
-            problem.into_iter().for_each(|problem| self.said.fail_once(subject, problem.clone()))
-        });
+        for (subject, problem) in failures.into_iter().filter_map(|(subject, problem)| Some((subject, problem?))) {
+            self.said.fail_once(subject, problem.clone());
+        }
 
         // An outage of Vault must not lift a block, so the last verdict stands until there is a new one.
         let before = std::mem::take(&mut self.ledger.shared.frozen);
@@ -173,7 +175,7 @@ impl<'a> Blueprint<'a> {
 
     pub(super) fn plan_shared(&mut self, ground: &Ground, clients: &Clients<'_>, remote: &Remote) {
         let (roster, people) = (&ground.roster, &self.people);
-        if let Some(entries) = known(&remote.entries) {
+        if let Some(entries) = remote.entries.as_ref().and_then(known) {
             let shared = &mut self.ledger.shared;
             for person in people.iter().filter(|person| entries.get(&person.user.k8s_user).is_some()) {
                 shared.saved_entries.remove(person.user.authentik_user.local_part());
@@ -182,11 +184,11 @@ impl<'a> Blueprint<'a> {
         }
         // While the entries cannot be asserted, the cluster and Vault grant nothing new.
         let asserted = !matches!(remote.entries, Some(Err(_)));
-        if let (Some(directory), Ok(vault), true) = (known(&remote.directory), required(clients.vault()), asserted) {
+        if let (Some(directory), Ok(vault), true) = (remote.directory.as_ref().and_then(known), required(clients.vault()), asserted) {
             let cases = policies::observe(vault, directory, roster, people, &self.ledger.shared.policies);
             self.shared.policies = self.said.absorb(policies::plan(cases, directory, &mut self.ledger.shared.policies));
         }
-        if let (Some(observation), Some(section)) = (known(&remote.rbac), &roster.kubernetes) {
+        if let (Some(observation), Some(section)) = (remote.rbac.as_ref().and_then(known), &roster.kubernetes) {
             self.shared.rbac = self.said.absorb(rbac::plan(section, people, observation));
             self.shared.rbac.retain(|_| asserted);
             if section.login == ClusterLogin::ServiceAccount {
@@ -197,7 +199,7 @@ impl<'a> Blueprint<'a> {
                     self.said.absorb(plan_tokens(self.members.iter().filter(has_account), observation));
             }
         }
-        if let Some(observation) = known(&remote.group) {
+        if let Some(observation) = remote.group.as_ref().and_then(known) {
             let routed: BTreeSet<&UserName> =
                 self.members.iter().map(Member::name).filter(|_| self.ledger.routes.is_some()).collect();
             self.shared.group =

@@ -106,10 +106,10 @@ pub fn plan(
     services: &Services,
     members: &[Member<'_>],
     observation: &Observation,
-    (routes, listeners): (&RouteTable, &Result<Listeners, Problem>),
+    (table, listeners): (&RouteTable, &Result<Listeners, Problem>),
     ledger: &mut Ledger,
 ) -> (Plan<Write>, Ports) {
-    let routed = routes.ports();
+    let routed = table.ports();
     let claims = Claims::gather(observation, ledger, &routed, listeners);
     let (mut plan, mut assigned) = (Plan::default(), Ports::new());
     for (name, service) in services {

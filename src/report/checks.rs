@@ -12,7 +12,8 @@ use crate::model::{Finding, Problem, Subject, UserName};
 #[derive(Debug, Serialize)]
 pub struct Check {
     pub user: Option<UserName>,
-    pub check: &'static str,
+    #[serde(rename = "check")]
+    pub name: &'static str,
     pub passed: bool,
     #[serde(flatten)]
     pub problem: Option<Problem>,
@@ -35,13 +36,13 @@ impl Checks {
     ) {
         let user = user.into();
         self.findings.extend(problem.clone().map(|problem| Finding::error(user, subject, problem)));
-        self.checks.push(Check { user: user.cloned(), check, passed: problem.is_none(), problem });
+        self.checks.push(Check { user: user.cloned(), name: check, passed: problem.is_none(), problem });
     }
 
     pub fn write(&self, out: &mut impl Write) -> io::Result<()> {
         let mut groups: BTreeMap<Option<&UserName>, (Vec<&str>, Vec<&Finding>)> = BTreeMap::new();
         for check in self.checks.iter().filter(|check| check.passed) {
-            groups.entry(check.user.as_ref()).or_default().0.push(check.check);
+            groups.entry(check.user.as_ref()).or_default().0.push(check.name);
         }
         for finding in &self.findings {
             groups.entry(finding.user.as_ref()).or_default().1.push(finding);

@@ -134,6 +134,7 @@ macro_rules! section {
     ) => {
         $(#[$about])*
         #[derive(Clone, Debug)]
+        #[allow(clippy::struct_field_names, reason = "the fields are the roster's keys")]
         pub struct $name { $($(#[doc = $doc])* pub $field: $type,)* }
 
         impl $crate::roster::decode::Decode for $name {

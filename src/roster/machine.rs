@@ -92,7 +92,7 @@ impl Tool {
             (None, Some(address)) => WebUrl::parse(&address).err(),
             _ => Some(Problem::new("a tool needs exactly one source", "give either `npm` or `url`")),
         };
-        problem.into_iter().for_each(|problem| reader.report(node.line, problem));
+        if let Some(problem) = problem { reader.report(node.line, problem); }
     }
 
     pub fn address(&self, architecture: &str) -> Option<String> {

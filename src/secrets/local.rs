@@ -26,11 +26,11 @@ pub struct Local {
 
 #[derive(Default, Serialize, Deserialize)]
 struct File {
-    entries: Vec<Sealed>,
+    entries: Vec<Entry>,
 }
 
 #[derive(Serialize, Deserialize)]
-struct Sealed {
+struct Entry {
     owner: Owner,
     name: String,
     key: String,
@@ -42,7 +42,7 @@ fn context(owner: &Owner, name: &str) -> String {
     format!("provision-users credential 1\n{owner}\n{name}")
 }
 
-impl Sealed {
+impl Entry {
     fn new(key: &Key, owner: &Owner, name: &str, credential: &Credential) -> Result<Self, Problem> {
         Ok(Self {
             owner: owner.clone(),
@@ -131,7 +131,7 @@ impl Local {
         for (name, credential) in edits {
             file.entries.retain(|entry| (&entry.owner, &entry.name) != (owner, name));
             file.entries
-                .extend(credential.as_ref().map(|credential| Sealed::new(&key, owner, name, credential)).transpose()?);
+                .extend(credential.as_ref().map(|credential| Entry::new(&key, owner, name, credential)).transpose()?);
         }
         ledger::save(&self.path, VERSION, &file)
     }
@@ -139,7 +139,7 @@ impl Local {
     /// Three writes, after each of which every entry opens: both keys, the store, the new key alone.
     pub fn rotate_key(&self) -> Result<(), Problem> {
         let ((file, old), new) = (self.load()?, Key::generate()?);
-        let reseal = |entry: &Sealed| Sealed::new(&new, &entry.owner, &entry.name, &entry.open(&old)?);
+        let reseal = |entry: &Entry| Entry::new(&new, &entry.owner, &entry.name, &entry.open(&old)?);
         let entries = file.entries.iter().map(reseal).collect::<Result<_, _>>()?;
         let new = [new];
         self.save_keys(&[&new[..], &old].concat())?;

@@ -96,8 +96,8 @@ pub fn tidy(path: &Path) -> PathBuf {
 }
 
 pub fn make_folders(path: &Path, mode: u32) -> anyhow::Result<()> {
-    let made = fs::DirBuilder::new().recursive(true).mode(mode).create(path);
-    made.with_context(|| format!("cannot make {}", path.display()))
+    let result = fs::DirBuilder::new().recursive(true).mode(mode).create(path);
+    result.with_context(|| format!("cannot make {}", path.display()))
 }
 
 fn in_parent(path: &Path, act: impl FnOnce(&Dir, &OsStr) -> io::Result<()>) -> Result<(), Problem> {

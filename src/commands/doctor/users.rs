@@ -90,9 +90,7 @@ pub fn check(ground: &Ground, blueprint: &Blueprint<'_>, checks: &mut Checks) {
         verdicts
     });
     for (member, verdicts) in members.iter().zip(verdicts) {
-        verdicts
-            .into_iter()
-            .for_each(|(subject, check, problem)| checks.record(member.name(), subject, check, problem));
+        for (subject, check, problem) in verdicts { checks.record(member.name(), subject, check, problem); }
     }
 }
 

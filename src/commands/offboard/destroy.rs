@@ -52,7 +52,7 @@ pub fn plan<'a>(ground: &'a Ground, clients: &'a Clients<'_>, leaver: &'a Leaver
             Change::add(name, Subject::Account, format!("archive to {}, and compare", path.display())),
             move |ledger| {
                 write_archive(&path, &manifest, trees)?;
-                progress(ledger, name).into_iter().for_each(|progress| progress.archive = Some(path.clone()));
+                if let Some(progress) = progress(ledger, name) { progress.archive = Some(path); }
                 ledger.save()
             },
         );

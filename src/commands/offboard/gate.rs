@@ -66,7 +66,7 @@ impl<'a> Leaver<'a> {
         if entry.is_some() && record.offboarding.is_none() {
             progress.login_before = Some(Shadow::read(name)?.state());
         }
-        entry.into_iter().for_each(|entry| record.home.clone_from(&entry.home));
+        record.home = entry.map_or(record.home, |entry| entry.home.clone());
         record.offboarding = Some(progress.clone());
         ledger.accounts.insert(name.clone(), record.clone());
 

@@ -104,7 +104,7 @@ pub fn release(invocation: &Invocation, name: &UserName) -> Outcome {
             "release the hold; if the roster lists them, the next `apply` brings them back",
         ),
         |ledger| {
-            progress(ledger, name).into_iter().for_each(|progress| progress.hold = false);
+            if let Some(progress) = progress(ledger, name) { progress.hold = false; }
             ledger.save()
         },
     );

@@ -126,9 +126,8 @@ fn plan_cluster<'a>(
         .bindings
         .of(key, &principals(key, leaver.email.as_ref()))
         .into_iter()
-        .filter(|binding| binding.is_ours())
-        .cloned()
-    {
+        .filter(|binding| binding.is_ours()) {
+let binding = binding.clone();
         work.procedure.will(remove(binding.to_string()), move |_| binding.delete(cluster));
     }
     let account = tokens::account_name(key);

@@ -5,12 +5,12 @@ use crate::roster::{Credentials, StoreKind};
 use crate::secrets::local::Local;
 use crate::secrets::{Contents, Edits};
 use crate::services::vault::kv::Place;
-use crate::services::vault::store::Shelf;
+use crate::services::vault::store::InVault;
 use crate::services::{Clients, required};
 
 pub enum Store<'a> {
     Local(Local),
-    Vault(Shelf<'a>),
+    Vault(InVault<'a>),
 }
 
 impl<'a> Store<'a> {
@@ -19,7 +19,7 @@ impl<'a> Store<'a> {
             StoreKind::Local => Self::Local(Local::new(&section.key_file)),
             StoreKind::Vault => {
                 let root = Place { mount: section.vault_mount.to_string(), path: section.vault_path.to_string() };
-                Self::Vault(Shelf { vault: required(clients.vault())?, root })
+                Self::Vault(InVault { vault: required(clients.vault())?, root })
             }
         })
     }
@@ -28,7 +28,7 @@ impl<'a> Store<'a> {
     pub fn read(&self, wanted: impl Fn(&UserName) -> bool) -> Result<Contents, Problem> {
         let mut contents = match self {
             Self::Local(local) => local.read(),
-            Self::Vault(shelf) => shelf.read(&wanted),
+            Self::Vault(vault) => vault.read(&wanted),
         }?;
         contents.retain(|owner, _| owner.user().is_none_or(&wanted));
         Ok(contents)
@@ -37,7 +37,7 @@ impl<'a> Store<'a> {
     pub fn write(&self, owner: &Owner, edits: &Edits) -> Result<(), Problem> {
         match self {
             Self::Local(local) => local.write(owner, edits),
-            Self::Vault(shelf) => shelf.write(owner, edits),
+            Self::Vault(vault) => vault.write(owner, edits),
         }
     }
 
@@ -49,7 +49,7 @@ impl<'a> Store<'a> {
                 .read()?
                 .remove(&owner)
                 .map_or(Ok(()), |bundle| local.write(&owner, &bundle.into_keys().map(|name| (name, None)).collect())),
-            Self::Vault(shelf) => shelf.purge(&owner),
+            Self::Vault(vault) => vault.purge(&owner),
         }
     }
 }

@@ -28,8 +28,8 @@ pub fn backup_prefix(host: &str) -> String {
     format!("backup:{host}:")
 }
 
-fn entry(kind: Kind, value: Secret, description: &str) -> Option<Credential> {
-    Some(Credential { kind, value, description: description.to_owned(), expires: None })
+fn entry(kind: Kind, value: Secret, description: &str) -> Credential {
+    Credential { kind, value, description: description.to_owned(), expires: None }
 }
 
 /// Plans the exchange of the long-lived logins, and gives them as they will then be.
@@ -63,7 +63,7 @@ pub fn logins(
                 if value.expose().is_empty() { "revoke" } else { "keep" },
                 kind.as_str()
             ));
-            sync.edits.push((login_name(*kind), entry(*kind, value.clone(), "their own login")));
+            sync.edits.push((login_name(*kind), Some(entry(*kind, value.clone(), "their own login"))));
             stored.insert(*kind, value.clone());
         }
     }
@@ -96,7 +96,7 @@ pub fn backups(home: &Home, host: &str, is_new: bool, bundle: &Bundle, sync: &mu
                     kept != Some(value) && serde_json::from_str::<serde::de::IgnoredAny>(value.expose()).is_ok()
                 }) {
                     sync.deeds.push(format!("back up their {tool} login"));
-                    sync.edits.push((name, entry(Kind::Other, value, "a login of one host")));
+                    sync.edits.push((name, Some(entry(Kind::Other, value, "a login of one host"))));
                 }
             }
             (Entry::Absent, Some(kept)) if is_new => {

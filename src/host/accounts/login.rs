@@ -25,9 +25,9 @@ impl Shadow {
         let found = files::read(Path::new("/etc/shadow"), 256 << 20).remedy(remedy)?;
         let text = Secret::new(found.map(|found| found.text().into_owned()).unwrap_or_default());
         let parse = |line: &str| match line.split(':').collect::<Vec<_>>()[..] {
-            [owner, password, a, b, c, d, e, expires, _] if owner == &**name => Some(Self {
+            [owner, password, changed, least, most, warning, inactive, expires, _] if owner == &**name => Some(Self {
                 password: Secret::new(password),
-                ageing: [a, b, c, d, e].map(str::to_owned),
+                ageing: [changed, least, most, warning, inactive].map(str::to_owned),
                 expires: expires.to_owned(),
             }),
             _ => None,

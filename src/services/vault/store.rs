@@ -14,12 +14,12 @@ const VERSION: u32 = 1;
 /// How many versions Vault keeps unless it is told otherwise.
 const KEPT_VERSIONS: u32 = 10;
 
-pub struct Shelf<'a> {
+pub struct InVault<'a> {
     pub vault: &'a Vault,
     pub root: Place,
 }
 
-impl Shelf<'_> {
+impl InVault<'_> {
     fn place(&self, below: impl std::fmt::Display) -> Place {
         Place { mount: self.root.mount.clone(), path: format!("{}/{below}", self.root.path) }
     }
