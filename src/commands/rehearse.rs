@@ -131,14 +131,8 @@ fn tour(out: &mut impl Write, ground: &Ground) -> io::Result<()> {
                 )?;
             }
         }
-        if let Entry::Is(file) = home.folder(".kube")?.and_then(|kube| kube.file("config"))? {
-            writeln!(
-                out,
-                "  ~/{}  {} bytes ({:04o})",
-                kubeconfig::PATH,
-                file.metadata()?.len(),
-                file.metadata()?.mode() & 0o7777
-            )?;
+        if let Entry::Is((_, found)) = home.folder(".kube")?.and_then(|kube| kube.file("config"))? {
+            writeln!(out, "  ~/{}  {} bytes ({:04o})", kubeconfig::PATH, found.len(), found.mode() & 0o7777)?;
         }
     }
     for path in Map::ALL.map(Map::path) {

@@ -238,7 +238,9 @@ impl Run<'_> {
             worker::run(account, &[&step.action], deadline, |done, total| bar.set(done, total)).pop()
         });
         for (step, outcome) in steps.into_iter().zip(outcomes) {
-            if let Some(outcome) = outcome { self.record_job(step, outcome); }
+            if let Some(outcome) = outcome {
+                self.record_job(step, outcome);
+            }
         }
     }
 

@@ -19,6 +19,7 @@ use crate::sandbox;
 use crate::services::Clients;
 use crate::services::transport::Terms;
 use crate::sys::passwd::Database;
+use crate::sys::pool;
 use crate::sys::trust::{self, Trust};
 
 /// What every root command starts from. Without any part of it, nothing can safely be decided.
@@ -37,7 +38,16 @@ pub struct Ground {
 
 impl Ground {
     pub fn load(roster_path: &Path) -> Result<Self, Vec<Finding>> {
-        let mut ground = Self::without_roster()?;
+        let (ledger, ground) = pool::both(Ledger::load, || Self::with_roster(roster_path));
+        ground?.with(ledger)
+    }
+
+    fn with(self, ledger: Result<Ledger, Problem>) -> Result<Self, Vec<Finding>> {
+        ledger.map(|ledger| Self { ledger, ..self }).map_err(|problem| Finding::errors(Subject::Ledger, [problem]))
+    }
+
+    fn with_roster(roster_path: &Path) -> Result<Self, Vec<Finding>> {
+        let mut ground = Self::blank()?;
         // The check comes before the read: a file that passes cannot be swapped in between.
         ground.distrust = trust::check(roster_path, &ground.database).err();
         if let Some(problem) = ground.distrust.clone().filter(|_| !ground.rehearsal) {
@@ -52,11 +62,15 @@ impl Ground {
 
     /// With a roster that lists nobody, and has every part off.
     pub fn without_roster() -> Result<Self, Vec<Finding>> {
+        Self::blank()?.with(Ledger::load())
+    }
+
+    fn blank() -> Result<Self, Vec<Finding>> {
         Ok(Self {
             roster: roster::parse("users: {}", Path::new(""), Path::new("/"))
                 .map_err(|problems| Finding::errors(Subject::Roster, problems))?,
             database: Database::read().map_err(|problem| Finding::errors(Subject::Account, [problem]))?,
-            ledger: Ledger::load().map_err(|problem| Finding::errors(Subject::Ledger, [problem]))?,
+            ledger: Ledger::default(),
             host_name: nix::unistd::gethostname().unwrap_or_default().to_string_lossy().into_owned(),
             rehearsal: sandbox::is_inside(),
             distrust: None,

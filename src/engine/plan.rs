@@ -14,7 +14,7 @@ use crate::ledger::{Identity, Ledger};
 use crate::model::{Change, Plan, Problem, ServiceName, Step, Subject, UserName};
 use crate::roster::{Member, Person, User};
 use crate::services::Clients;
-use crate::sys::sockets;
+use crate::sys::{pool, sockets};
 
 #[derive(Clone, Copy, Debug, Default)]
 pub struct Options {
@@ -50,6 +50,14 @@ pub struct Blueprint<'a> {
 
 type Users<'a> = BTreeMap<&'a UserName, &'a User>;
 
+/// What is read about the servers, while the homes are.
+struct Servers {
+    maps: routes::Observation,
+    listeners: Result<sockets::Listeners, Problem>,
+    ports: ports::Observation,
+    units: units::Observation,
+}
+
 pub fn plan<'a>(ground: &'a Ground, clients: &Clients<'_>, options: Options) -> Blueprint<'a> {
     let users = ground.users();
     let logins: Vec<_> = ground.wanted().map(|(_, user)| &user.authentik_user).collect();
@@ -58,8 +66,15 @@ pub fn plan<'a>(ground: &'a Ground, clients: &Clients<'_>, options: Options) -> 
     blueprint.plan_people(ground, &remote);
     blueprint.plan_accounts(ground, &users);
     let base = blueprint.plan_machine(ground);
-    blueprint.plan_homes(ground, base.as_ref());
-    blueprint.plan_servers(ground, &users, options);
+    let (services, trust) = (ground.roster.all_services(), ground.trust());
+    let look = || Servers {
+        maps: routes::observe(),
+        listeners: sockets::listeners(),
+        ports: ports::observe(&services),
+        units: units::observe(&services, trust),
+    };
+    let (servers, ()) = pool::both(look, || blueprint.plan_homes(ground, base.as_ref()));
+    blueprint.plan_servers(ground, &users, servers, options);
     blueprint.plan_credentials(ground, clients);
     blueprint.plan_shared(ground, clients, &remote);
     blueprint
@@ -180,11 +195,11 @@ impl<'a> Blueprint<'a> {
         (self.homes, self.clones) = (self.said.absorb(plan), clones);
     }
 
-    fn plan_servers(&mut self, ground: &Ground, users: &Users<'_>, options: Options) {
+    fn plan_servers(&mut self, ground: &Ground, users: &Users<'_>, seen: Servers, options: Options) {
         let (services, members) = (ground.roster.all_services(), &self.members);
-        let (maps, listeners) = (routes::observe(), sockets::listeners());
+        let Servers { maps, listeners, .. } = seen;
         let (plan, assigned) =
-            ports::plan(&services, members, &ports::observe(&services), (&maps.table, &listeners), &mut self.ledger);
+            ports::plan(&services, members, &seen.ports, (&maps.table, &listeners), &mut self.ledger);
         self.ports = self.said.absorb(plan);
 
         let no_ports = BTreeMap::new();
@@ -223,6 +238,6 @@ impl<'a> Blueprint<'a> {
             no_systemd: &no_systemd,
             ceiling: section.and_then(|section| section.max_active_users).map(|most| most.0 as usize),
         };
-        self.units = self.said.absorb(units::plan(&wanted, &units::observe(&services, ground.trust())));
+        self.units = self.said.absorb(units::plan(&wanted, &seen.units));
     }
 }

@@ -56,8 +56,6 @@ impl Steps {
     }
 }
 
-
-
 fn known<T>(seen: &Result<T, Problem>) -> Option<&T> {
     seen.as_ref().ok()
 }
@@ -96,7 +94,10 @@ impl Remote {
 
     /// The roster's address, else the one in `k8s_users`, else Authentik's.
     pub fn email(&self, user: &crate::roster::User, saved: &ledger::SavedEntries) -> Option<Email> {
-        let entry = self.entries.as_ref().and_then(known)
+        let entry = self
+            .entries
+            .as_ref()
+            .and_then(known)
             .and_then(|entries| entries.get(&user.k8s_user))
             .or_else(|| saved.get(user.authentik_user.local_part()));
         user.email
@@ -130,9 +131,9 @@ impl<'a> Blueprint<'a> {
             if let Some(problem) = mismatch {
                 self.ledger.shared.frozen.insert(name.clone(), problem.clone());
                 self.said.fail(name, Subject::Vault, problem);
-                [Subject::Account, Subject::Cluster, Subject::Group]
-                    .into_iter()
-                    .for_each(|subject| self.said.state(name, subject, "blocked"));
+                for subject in [Subject::Account, Subject::Cluster, Subject::Group] {
+                    self.said.state(name, subject, "blocked");
+                }
             } else {
                 self.people.push(Person { name, user, email: remote.email(user, &self.ledger.shared.saved_entries) });
             }
@@ -184,7 +185,9 @@ impl<'a> Blueprint<'a> {
         }
         // While the entries cannot be asserted, the cluster and Vault grant nothing new.
         let asserted = !matches!(remote.entries, Some(Err(_)));
-        if let (Some(directory), Ok(vault), true) = (remote.directory.as_ref().and_then(known), required(clients.vault()), asserted) {
+        if let (Some(directory), Ok(vault), true) =
+            (remote.directory.as_ref().and_then(known), required(clients.vault()), asserted)
+        {
             let cases = policies::observe(vault, directory, roster, people, &self.ledger.shared.policies);
             self.shared.policies = self.said.absorb(policies::plan(cases, directory, &mut self.ledger.shared.policies));
         }

@@ -21,10 +21,9 @@ pub const TOKEN: &str = ".kube/token";
 #[derive(Debug)]
 pub struct Cluster {
     server: WebUrl,
-    /// Certificates in PEM, in base64. Without any, the system's are used.
-    ca_data: Option<String>,
-    /// Without it, users have a token.
-    oidc: Option<Oidc>,
+    /// The two parts of a kubeconfig that are the same for everyone, as JSON.
+    cluster: String,
+    login: String,
 }
 
 impl Cluster {
@@ -46,54 +45,47 @@ impl Cluster {
             .transpose()?;
         let server =
             server.ok_or_else(|| Problem::new("nothing says where the cluster is", "set `kubernetes.server`"))?;
-        Ok(Self { server, ca_data, oidc: section.oidc_login().cloned() })
+        // Without a CA, kubectl uses the system's.
+        let fields = [("server", Some(server.to_string())), ("certificate-authority-data", ca_data)];
+        let cluster = Value::from_iter(fields.into_iter().filter_map(|(key, value)| Some((key, value?)))).to_string();
+        Ok(Self {
+            server,
+            cluster,
+            login: section.oidc_login().map_or_else(|| json!({"tokenFile": "token"}), kubelogin).to_string(),
+        })
     }
 
-    pub fn render(&self, user: &User) -> String {
-        let Some(Oidc { issuer, client_id, grant }) = &self.oidc else {
-            return self.render_with(user, &json!({"tokenFile": "token"}));
-        };
-        let mut args = vec!["oidc-login".to_owned(), "get-token".to_owned()];
-        args.extend([format!("--oidc-issuer-url={issuer}"), format!("--oidc-client-id={client_id}")]);
-        let grant: &[&str] = match grant {
-            Grant::Browser => &[],
-            Grant::DeviceCode => &["--grant-type=device-code", "--skip-open-browser"],
-            Grant::Keyboard => &["--grant-type=authcode-keyboard"],
-        };
-        args.extend(
-            ["--oidc-extra-scope=email", "--oidc-extra-scope=offline_access"]
-                .iter()
-                .chain(grant)
-                .map(|&arg| arg.to_owned()),
-        );
-        let exec = json!({
-            "apiVersion": "client.authentication.k8s.io/v1",
-            "interactiveMode": "IfAvailable",
-            "command": "kubectl",
-            "args": args,
-        });
-        self.render_with(user, &json!({"exec": exec}))
+    /// JSON is YAML to kubectl, and in it no name can be taken for a number or for `no`. These names need no escaping.
+    pub fn render(&self, User { k8s_user, namespaces, .. }: &User) -> String {
+        let Self { cluster, login, .. } = self;
+        let namespace =
+            namespaces.first().map(|namespace| format!(r#", "namespace": "{namespace}""#)).unwrap_or_default();
+        format!(
+            include_str!("../../skel/kubeconfig"),
+            cluster = cluster,
+            login = login,
+            user = k8s_user,
+            namespace = namespace
+        )
     }
+}
 
-    fn render_with(&self, user: &User, login: &Value) -> String {
-        let present = |mut object: Value| {
-            object.as_object_mut().into_iter().for_each(|fields| fields.retain(|_, value| !value.is_null()));
-            object
-        };
-        let cluster = present(json!({"server": self.server.to_string(), "certificate-authority-data": self.ca_data}));
-        let context =
-            present(json!({"cluster": "cluster", "user": user.k8s_user, "namespace": user.namespaces.first()}));
-        let config = json!({
-            "apiVersion": "v1",
-            "kind": "Config",
-            "current-context": "default",
-            "clusters": [{"name": "cluster", "cluster": cluster}],
-            "contexts": [{"name": "default", "context": context}],
-            "users": [{"name": user.k8s_user, "user": login}],
-        });
-        // JSON is YAML to kubectl, and in it no name can be taken for a number or for `no`.
-        format!("{config:#}\n")
-    }
+fn kubelogin(Oidc { issuer, client_id, grant }: &Oidc) -> Value {
+    let (issuer, client) = (format!("--oidc-issuer-url={issuer}"), format!("--oidc-client-id={client_id}"));
+    let mut args = vec![
+        "oidc-login",
+        "get-token",
+        &issuer,
+        &client,
+        "--oidc-extra-scope=email",
+        "--oidc-extra-scope=offline_access",
+    ];
+    args.extend(match grant {
+        Grant::Browser => &[][..],
+        Grant::DeviceCode => &["--grant-type=device-code", "--skip-open-browser"],
+        Grant::Keyboard => &["--grant-type=authcode-keyboard"],
+    });
+    json!({"exec": {"apiVersion": "client.authentication.k8s.io/v1", "interactiveMode": "IfAvailable", "command": "kubectl", "args": args}})
 }
 
 /// The server and the CA of a kubeconfig's current context.

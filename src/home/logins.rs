@@ -93,7 +93,7 @@ impl Logins {
             match (self.source(), value) {
                 // The revocation is noted even for a login that this host has not heard of yet.
                 (CredentialSource::Shared, value) => {
-                    drop(self.shared.insert(kind, Login { value: value.unwrap_or_default(), pending: true }))
+                    drop(self.shared.insert(kind, Login { value: value.unwrap_or_default(), pending: true }));
                 }
                 (CredentialSource::Local, Some(value)) => drop(self.local.insert(kind, value)),
                 (CredentialSource::Local, None) => drop(self.local.remove(&kind)),

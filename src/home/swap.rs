@@ -83,7 +83,8 @@ pub fn survey(home: &Path, wanted: &Wanted) -> Vec<Place> {
         if !home.join(path).is_file() || fs::read(home.join(path)).is_ok_and(|found| found != content.as_bytes()) {
             survey.take(path, None);
         }
-        [path, kubeconfig::TOKEN.as_ref()].into_iter().for_each(|path| survey.expect(path, None));
+        survey.expect(path, None);
+        survey.expect(kubeconfig::TOKEN.as_ref(), None);
     }
     if home.join(OLD_LAUNCHER).read_link().ok().as_ref() != Some(&wanted.launcher) {
         survey.take(OLD_LAUNCHER.as_ref(), Some(Becomes::Link(wanted.launcher.clone())));
@@ -169,7 +170,7 @@ pub fn swap(home: &Path, place: &Place) -> anyhow::Result<()> {
         match &place.before {
             Before::Link(target) if path.read_link().is_ok_and(|found| found == *target) => fs::remove_file(&path)?,
             Before::SetAside(aside) if home.join(aside).symlink_metadata().is_err() => {
-                fs::rename(&path, home.join(aside))?
+                fs::rename(&path, home.join(aside))?;
             }
             _ => {}
         }

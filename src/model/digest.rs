@@ -8,7 +8,8 @@ pub struct Digest(String);
 
 impl Digest {
     pub fn of(content: impl AsRef<[u8]>) -> Self {
-        Self(format!("{:x}", Sha256::digest(content)))
+        let nibbles = Sha256::digest(content).into_iter().flat_map(|byte| [byte >> 4, byte & 15]);
+        Self(nibbles.filter_map(|nibble| char::from_digit(nibble.into(), 16)).collect())
     }
 
     /// Enough of it to tell a handful of files apart by name.

@@ -240,7 +240,7 @@ impl Roster {
     pub(super) fn relate_credentials(&self, node: &Node, reader: &mut Reader<'_>) {
         let Some(section) = self.credentials_in_use() else { return };
         let mut refuse = |cause: String, remedy| {
-            reader.report(node.get("credentials").unwrap_or(node).line, Problem::new(cause, remedy))
+            reader.report(node.get("credentials").unwrap_or(node).line, Problem::new(cause, remedy));
         };
         let references =
             self.users.values().flat_map(|user| user.credential_refs.values()).chain(section.defaults.values());

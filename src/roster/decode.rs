@@ -96,7 +96,8 @@ impl<'a> Reader<'a> {
 
     pub fn field<T: Decode>(&mut self, map: &Node, key: &str, default: Option<T>) -> Option<T> {
         match (map.get(key), default.or_else(T::absent)) {
-            (Some(node), Some(default)) if node.is_null() => Some(default),
+            // Left out, these two mean "all". Left empty, they may be a list whose last line was commented out.
+            (Some(node), Some(default)) if node.is_null() && !["hosts", "users"].contains(&key) => Some(default),
             (Some(node), _) => T::decode(node, self),
             (None, Some(default)) => Some(default),
             (None, None) => self.fail(map.line, Problem::new(format!("the key `{key}` is missing"), "add it")),

@@ -92,7 +92,9 @@ impl Tool {
             (None, Some(address)) => WebUrl::parse(&address).err(),
             _ => Some(Problem::new("a tool needs exactly one source", "give either `npm` or `url`")),
         };
-        if let Some(problem) = problem { reader.report(node.line, problem); }
+        if let Some(problem) = problem {
+            reader.report(node.line, problem);
+        }
     }
 
     pub fn address(&self, architecture: &str) -> Option<String> {
@@ -114,7 +116,7 @@ pub fn parse_packages(text: &str, path: &Path) -> Result<BTreeSet<PackageName>, 
             match PackageName::parse(word) {
                 Ok(name) => drop(packages.insert(name)),
                 Err(problem) if problems.len() < 200 => {
-                    problems.push(problem.at(format_args!("{}:{}", path.display(), index + 1)))
+                    problems.push(problem.at(format_args!("{}:{}", path.display(), index + 1)));
                 }
                 Err(_) => {}
             }

@@ -83,10 +83,10 @@ impl Kubernetes {
         }
         match self.login {
             ClusterLogin::Oidc if self.oidc.is_none() => {
-                refuse("the key `oidc` is missing", "add it, or set `login: service-account`")
+                refuse("the key `oidc` is missing", "add it, or set `login: service-account`");
             }
             ClusterLogin::ServiceAccount if self.rbac != Rbac::Manage => {
-                refuse("nothing would make the ServiceAccounts", "set `rbac: manage`")
+                refuse("nothing would make the ServiceAccounts", "set `rbac: manage`");
             }
             _ => {}
         }

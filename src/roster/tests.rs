@@ -56,6 +56,11 @@ fn an_empty_or_unparsable_roster_is_refused() {
     refused("", 1, "empty");
     refused("# nobody yet\n", 1, "empty");
     refused("users:\n", 1, "found nothing");
+    refused(
+        "users:\n  a:\n    tier: admin\n    uid:\u{a0}2000\n    shell: /bin/sh\n",
+        5,
+        "line 4 holds a no-break space",
+    );
     refused("users:\n  dev1: {tier: admin\n", 3, "not YAML");
     refused(&format!("users:\n{DEV1}\0\0\0"), 3, "NUL");
     refused(&format!("users:\n{DEV1}---\nusers: {{}}\n"), 4, "second document");
@@ -158,6 +163,7 @@ fn the_manual_names_every_key() {
 #[test]
 fn nesting_and_alias_expansion_are_bounded() {
     refused(&format!("users: {}{}", "[".repeat(100), "]".repeat(100)), 1, "nest");
+    refused(&format!("[{}", "a,".repeat(500_000)), 1, "one pair of brackets");
     let level = |n: usize| format!("x-{n}: &a{n} [{}]\n", vec![format!("*a{}", n - 1); 9].join(", "));
     refused(&format!("x-0: &a0 lol\n{}", (1..12).map(level).collect::<String>()), 7, "aliases");
 }
@@ -177,6 +183,12 @@ fn fields_that_contradict_each_other_are_refused() {
     refused(&user("tier: admin, namespaces: [books]"), 2, "only a namespace-owner");
     refused(&user("tier: power-user, repos: [app]"), 2, "workspace");
     refused(&user("tier: admin, uid: 65534"), 2, "system");
+    refused(&user("tier: admin, hosts: "), 2, "found nothing");
+    refused(
+        &format!("users:\n{DEV1}credentials:\n  variables:\n    A:\n      secret: a\n      users:\n"),
+        7,
+        "found nothing",
+    );
     refused(&format!("users:\n{DEV1}services:\n  a: {{ports: 5000-5010}}\n  b: {{ports: 5010-5020}}\n"), 5, "overlap");
 }
 

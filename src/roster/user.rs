@@ -101,7 +101,7 @@ impl User {
         match (self.tier == Tier::NamespaceOwner, self.namespaces.is_empty()) {
             (true, true) => refuse("namespaces", "a namespace-owner owns no namespace", "add `namespaces: [NAME]`"),
             (false, false) => {
-                refuse("namespaces", "only a namespace-owner has namespaces", "remove them, or change the tier")
+                refuse("namespaces", "only a namespace-owner has namespaces", "remove them, or change the tier");
             }
             _ => {}
         }

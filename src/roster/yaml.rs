@@ -2,10 +2,11 @@
 //! serde would stop at the first error, and an admin wants them all at once.
 
 use std::borrow::Cow;
+use std::cell::Cell;
 use std::collections::{HashMap, HashSet};
 use std::rc::Rc;
 
-use saphyr_parser::{Event, Parser, ScalarStyle};
+use saphyr_parser::{BufferedInput, Event, Parser, ScalarStyle};
 
 use super::decode::Reader;
 use crate::model::{Problem, quoted};
@@ -14,6 +15,8 @@ const MAX_DEPTH: usize = 32;
 /// Counted with aliases expanded, which is what stops a "billion laughs".
 const MAX_VALUES: usize = 1_000_000;
 const MAX_TEXT: usize = 64 << 20;
+const MAX_ANCHORS: usize = 100_000;
+const MAX_AHEAD: usize = 800_000;
 /// How much text may be read again, in all, to mend brackets.
 const REREADING: usize = 16 << 20;
 
@@ -68,8 +71,32 @@ struct Size {
     text: usize,
 }
 
+/// The text, cut off once the parser holds too many tokens. It keeps all those of a bracket that might be a key.
+struct Metered<'a> {
+    text: std::str::Chars<'a>,
+    /// About how many tokens have been read since the last event.
+    ahead: &'a Cell<usize>,
+}
+
+impl Iterator for Metered<'_> {
+    type Item = char;
+
+    fn next(&mut self) -> Option<char> {
+        let next = self.text.next()?;
+        let tokens = match next {
+            ':' => 3,
+            ',' | '?' => 2,
+            '[' | ']' | '{' | '}' | '"' | '\'' | '&' | '*' | '!' | '#' => 1,
+            _ => 0,
+        };
+        self.ahead.set(self.ahead.get() + tokens);
+        (self.ahead.get() <= MAX_AHEAD).then_some(next)
+    }
+}
+
 struct Builder<'a, 'r> {
-    events: Parser<'a, saphyr_parser::StrInput<'a>>,
+    events: Parser<'a, BufferedInput<Metered<'a>>>,
+    ahead: &'a Cell<usize>,
     anchors: HashMap<usize, (Node, Size)>,
     size: Size,
     reader: &'a mut Reader<'r>,
@@ -86,8 +113,14 @@ pub fn parse(text: &str, reader: &mut Reader<'_>) -> Option<Node> {
     }
     let (mut text, mut tries) = (Cow::Borrowed(text), (REREADING / (text.len() + 1)).min(1000));
     loop {
-        let mut builder =
-            Builder { events: Parser::new_from_str(&text), anchors: HashMap::new(), size: Size::default(), reader };
+        let ahead = &Cell::new(0);
+        let mut builder = Builder {
+            events: Parser::new_from_iter(Metered { text: text.chars(), ahead }),
+            ahead,
+            anchors: HashMap::new(),
+            size: Size::default(),
+            reader,
+        };
         let (line, problem) = match builder.document() {
             Ok(root) => return Some(root),
             Err(fatal) => fatal,
@@ -96,9 +129,25 @@ pub fn parse(text: &str, reader: &mut Reader<'_>) -> Option<Node> {
             .filter(|_| tries > 0 && problem.cause.ends_with("invalid indentation"))
         {
             Some(mended) => (text, tries) = (mended.into(), tries - 1),
-            None => return reader.fail(line, problem),
+            None => return reader.fail(line, name_the_likely_cause(&text, line, problem)),
         }
     }
+}
+
+/// Some faults of pasted text cannot be seen in an editor.
+fn name_the_likely_cause(text: &str, line: usize, mut problem: Problem) -> Problem {
+    for (index, near) in text.lines().enumerate().take(line).skip(line.saturating_sub(3)) {
+        let cause = match near {
+            _ if near.contains('\u{a0}') => "holds a no-break space: type a plain one",
+            _ if near.trim_start_matches(' ').starts_with('\t') => "is indented with a tab: use spaces",
+            _ if near.starts_with("```") => "is a Markdown fence: delete it",
+            _ => continue,
+        };
+        if problem.cause.starts_with("this is not YAML") {
+            problem.remedy = format!("line {} {cause}", index + 1);
+        }
+    }
+    problem
 }
 
 /// YAML wants a closing bracket further in than its key. People write it level with the key, and most readers let them.
@@ -110,7 +159,17 @@ fn indent_closing_bracket(text: &str, line: usize) -> Option<String> {
 
 impl<'a> Builder<'a, '_> {
     fn next(&mut self) -> Result<(Event<'a>, usize), Fatal> {
-        match self.events.next_event() {
+        let event = self.events.next_event();
+        if self.ahead.take() > MAX_AHEAD {
+            return Err((
+                1,
+                Problem::new(
+                    "over 800,000 tokens stand inside one pair of brackets",
+                    "write the outer levels with indentation",
+                ),
+            ));
+        }
+        match event {
             Some(Ok((event, span))) => Ok((event, span.start.line())),
             Some(Err(error)) => {
                 let cause = format!("this is not YAML: {}", error.info());
@@ -141,8 +200,9 @@ impl<'a> Builder<'a, '_> {
 
     fn grow(&mut self, by: Size, line: usize) -> Result<(), Fatal> {
         self.size = Size { values: self.size.values + by.values, text: self.size.text + by.text };
-        if self.size.values > MAX_VALUES || self.size.text > MAX_TEXT {
-            let cause = "with its aliases expanded, the roster is over the limit of a million values or 64 MB";
+        if self.size.values > MAX_VALUES || self.size.text > MAX_TEXT || self.anchors.len() > MAX_ANCHORS {
+            let cause =
+                "with its aliases expanded, the roster is over the limit of a million values, 64 MB or 100,000 anchors";
             return Err((line, Problem::new(cause, "look for aliases of aliases, or split the roster between hosts")));
         }
         Ok(())

@@ -96,7 +96,7 @@ pub fn judge(
                 Some(blob) => lineage = Lineage { blessing: Some(Blessing { commit: id, blob }), ..Lineage::default() },
                 None => {
                     lineage.culprit =
-                        lineage.culprit.or(parents.iter().find_map(|(lineage, _)| lineage.culprit)).or(Some(id))
+                        lineage.culprit.or(parents.iter().find_map(|(lineage, _)| lineage.culprit)).or(Some(id));
                 }
             }
         }

@@ -1,7 +1,7 @@
 //! An open folder, through which no link is followed and no special file is opened.
 
 use std::ffi::{OsStr, OsString};
-use std::fs::{File, Permissions};
+use std::fs::{File, Metadata, Permissions};
 use std::io::{self, Read, Write};
 use std::os::fd::OwnedFd;
 use std::os::unix::ffi::OsStrExt;
@@ -15,7 +15,8 @@ use nix::unistd::{self, UnlinkatFlags};
 
 use crate::model::{Gid, Uid};
 
-const FOLDER: OFlag = OFlag::O_RDONLY.union(OFlag::O_DIRECTORY).union(OFlag::O_CLOEXEC);
+/// Enough to look up names, and far cheaper than opening the folder for reading.
+const FOLDER: OFlag = OFlag::O_PATH.union(OFlag::O_DIRECTORY).union(OFlag::O_CLOEXEC);
 
 #[derive(Debug)]
 pub struct Dir(OwnedFd);
@@ -91,10 +92,20 @@ pub fn draft_name(name: &OsStr) -> OsString {
     draft
 }
 
+/// Reads as much as the file was just seen to hold, which spares the read that would only find its end.
+pub fn read_up_to(file: &File, length: u64) -> io::Result<Vec<u8>> {
+    let mut content = Vec::with_capacity(usize::try_from(length).unwrap_or(0));
+    file.take(length).read_to_end(&mut content).map(|_| content)
+}
+
 impl Dir {
     /// Follows links in `path`, which must therefore be out of users' reach.
     pub fn open(path: &Path) -> io::Result<Self> {
         Ok(Self(fcntl::open(path, FOLDER, Mode::empty())?))
+    }
+
+    fn opened(&self) -> nix::Result<OwnedFd> {
+        fcntl::openat(&self.0, ".", OFlag::O_RDONLY | OFlag::O_DIRECTORY | OFlag::O_CLOEXEC, Mode::empty())
     }
 
     pub fn owner(&self) -> io::Result<Uid> {
@@ -106,7 +117,7 @@ impl Dir {
     }
 
     pub fn set_mode(&self, mode: u32) -> io::Result<()> {
-        Ok(stat::fchmod(&self.0, Mode::from_bits_truncate(mode))?)
+        Ok(stat::fchmod(self.opened()?, Mode::from_bits_truncate(mode))?)
     }
 
     pub fn kind(&self, name: impl AsRef<OsStr>) -> io::Result<Option<Kind>> {
@@ -145,7 +156,7 @@ impl Dir {
     }
 
     /// Opens a regular file for reading. The kind is checked again on the descriptor, since the name can be swapped.
-    pub fn file(&self, name: impl AsRef<OsStr>) -> io::Result<Entry<File>> {
+    pub fn file(&self, name: impl AsRef<OsStr>) -> io::Result<Entry<(File, Metadata)>> {
         let name = name.as_ref();
         match self.kind(name)? {
             Some(Kind::File) => {}
@@ -153,25 +164,23 @@ impl Dir {
         }
         let flags = OFlag::O_RDONLY | OFlag::O_NOFOLLOW | OFlag::O_NONBLOCK | OFlag::O_NOCTTY | OFlag::O_CLOEXEC;
         let file = File::from(fcntl::openat(&self.0, name, flags, Mode::empty())?);
-        Ok(if file.metadata()?.is_file() { Entry::Is(file) } else { Entry::Other(Kind::Special) })
+        let metadata = file.metadata()?;
+        Ok(if metadata.is_file() { Entry::Is((file, metadata)) } else { Entry::Other(Kind::Special) })
     }
 
     /// The start of a file that `owner` owns. Anyone else's file may be a hard link to a secret, and is not read.
     pub fn read(&self, name: impl AsRef<OsStr>, owner: Uid, limit: u64) -> io::Result<Entry<Vec<u8>>> {
-        self.file(name)?.and_then(|file| {
-            let metadata = file.metadata()?;
+        self.file(name)?.and_then(|(file, metadata)| {
             if metadata.uid() != owner.0 {
                 return Ok(Entry::Other(Kind::File));
             }
-            let mut content = Vec::with_capacity(usize::try_from(metadata.len().min(limit)).unwrap_or(0) + 1);
-            file.take(limit).read_to_end(&mut content)?;
-            Ok(Entry::Is(content))
+            read_up_to(&file, metadata.len().min(limit)).map(Entry::Is)
         })
     }
 
     /// At most `limit` names, in the order of the disk.
     pub fn names(&self, limit: usize) -> io::Result<Vec<OsString>> {
-        let mut listing = nix::dir::Dir::openat(&self.0, ".", FOLDER, Mode::empty())?;
+        let mut listing = nix::dir::Dir::from_fd(self.opened()?)?;
         let names = listing.iter().map(|entry| Ok(OsStr::from_bytes(entry?.file_name().to_bytes()).to_owned()));
         names.filter(|name| !name.as_ref().is_ok_and(|name| name == "." || name == "..")).take(limit).collect()
     }
@@ -228,12 +237,12 @@ impl Dir {
     }
 
     pub fn sync(&self) -> io::Result<()> {
-        Ok(unistd::fsync(&self.0)?)
+        Ok(unistd::fsync(self.opened()?)?)
     }
 
     /// Flushes the whole file system, which for many small files is quicker than a sync of each.
     pub fn sync_file_system(&self) -> io::Result<()> {
-        Ok(unistd::syncfs(&self.0)?)
+        Ok(unistd::syncfs(self.opened()?)?)
     }
 
     /// After a crash at any point, the name holds the old content or the new.

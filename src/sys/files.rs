@@ -2,13 +2,13 @@
 
 use std::ffi::OsStr;
 use std::fs::{self, OpenOptions};
-use std::io::{self, Read};
+use std::io;
 use std::os::unix::fs::{DirBuilderExt, MetadataExt, OpenOptionsExt};
 use std::path::{Component, Path, PathBuf};
 
 use anyhow::{Context, bail};
 
-use super::dir::{Attributes, Dir};
+use super::dir::{self, Attributes, Dir};
 use crate::model::{Gid, Observed, Problem, Remedy, Uid};
 
 /// The largest configuration file that is read.
@@ -46,10 +46,10 @@ pub fn read(path: &Path, limit: u64) -> anyhow::Result<Option<Found>> {
         if !metadata.is_file() {
             bail!("it is not a regular file");
         }
-        let mut content = Vec::with_capacity(usize::try_from(metadata.len().min(limit))? + 1);
-        if metadata.len() > limit || file.take(limit + 1).read_to_end(&mut content)? as u64 > limit {
+        if metadata.len() > limit {
             bail!("it is larger than the limit of {} MB", limit >> 20);
         }
+        let content = dir::read_up_to(&file, metadata.len())?;
         Ok(Some(Found { content, mode: metadata.mode() & 0o7777, uid: Uid(metadata.uid()), gid: Gid(metadata.gid()) }))
     };
     read().with_context(|| format!("cannot read {}", path.display()))
@@ -87,9 +87,9 @@ pub fn tree(root: &Path) -> impl Iterator<Item = walkdir::DirEntry> + use<> {
 pub fn tidy(path: &Path) -> PathBuf {
     path.components().fold(PathBuf::new(), |mut whole, part| {
         if part == Component::ParentDir {
-            _ = whole.pop()
+            _ = whole.pop();
         } else {
-            whole.push(part)
+            whole.push(part);
         }
         whole
     })

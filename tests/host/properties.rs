@@ -72,7 +72,9 @@ fn live_through(history: &[(&str, Event)]) {
             Event::Unlist | Event::Offboard(_) => drop(roster.remove(name)),
             Event::Drift(drift) => drop(host.run(&format!("name={name}; {drift}"))),
             Event::Restore => {
-                drop(host.pu(&format!("restore {name} --from $(ls /var/backups/provision-users/{name}-* | tail -n 1)")))
+                drop(
+                    host.pu(&format!("restore {name} --from $(ls /var/backups/provision-users/{name}-* | tail -n 1)")),
+                );
             }
         }
         host.roster(

@@ -80,7 +80,7 @@ pub fn run(invocation: &Invocation, request: &Request<'_>) -> Outcome {
     match *request {
         Request::List => return Ok(list::show(invocation, &contents, &using)),
         Request::Set { name, user, kind, description, expires } => {
-            desk.set(name, user, kind, secret, description, expires).map_err(&refuse)?
+            desk.set(name, user, kind, secret, description, expires).map_err(&refuse)?;
         }
         Request::Remove { name, user } => {
             let is_default = user.is_none()

@@ -90,7 +90,9 @@ pub fn check(ground: &Ground, blueprint: &Blueprint<'_>, checks: &mut Checks) {
         verdicts
     });
     for (member, verdicts) in members.iter().zip(verdicts) {
-        for (subject, check, problem) in verdicts { checks.record(member.name(), subject, check, problem); }
+        for (subject, check, problem) in verdicts {
+            checks.record(member.name(), subject, check, problem);
+        }
     }
 }
 

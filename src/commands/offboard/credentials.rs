@@ -16,7 +16,7 @@ pub fn withdraw<'a>(leaver: &'a Leaver<'_>, work: &mut Work<'a>) {
     if !paths.is_empty() && account.home.exists() {
         match Home::read(&account, paths.iter().copied()) {
             Ok(home) => paths.iter().for_each(|path| {
-                deliver::plan_file(name, path, None, &home, &mut leaver.record.files.clone(), &mut plan)
+                deliver::plan_file(name, path, None, &home, &mut leaver.record.files.clone(), &mut plan);
             }),
             Err(problem) => plan.fail(name, Subject::Credentials, problem),
         }

@@ -37,7 +37,9 @@ pub fn local<'a>(ground: &Ground, leaver: &'a Leaver<'_>, ledger: &mut Ledger) -
     }
     let (observation, mut stops) = (units::observe(&services, ground.trust()), Plan::default());
     observation.gaps().for_each(|problem| stops.fail(name, Subject::Server, problem));
-    services.keys().for_each(|service| observation.shut_down(name, &service.unit(name), "cut", &mut stops));
+    for service in services.keys() {
+        observation.shut_down(name, &service.unit(name), "cut", &mut stops);
+    }
     for Step { change, action } in procedure.absorb(stops) {
         procedure.will(change, move |_| units::apply(&[&action]).into_iter().collect());
     }

@@ -52,7 +52,9 @@ pub fn plan<'a>(ground: &'a Ground, clients: &'a Clients<'_>, leaver: &'a Leaver
             Change::add(name, Subject::Account, format!("archive to {}, and compare", path.display())),
             move |ledger| {
                 write_archive(&path, &manifest, trees)?;
-                if let Some(progress) = progress(ledger, name) { progress.archive = Some(path); }
+                if let Some(progress) = progress(ledger, name) {
+                    progress.archive = Some(path);
+                }
                 ledger.save()
             },
         );

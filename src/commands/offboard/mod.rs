@@ -72,7 +72,7 @@ pub fn run(invocation: &Invocation, request: Request<'_>) -> Outcome {
             }
         }
         Stage::Destroy => {
-            carry_out(destroy::plan(&ground, &clients, &leaver).map_err(refusal(Subject::Account))?, &mut ledger)
+            carry_out(destroy::plan(&ground, &clients, &leaver).map_err(refusal(Subject::Account))?, &mut ledger);
         }
     }
     if !invocation.dry_run {
@@ -104,7 +104,9 @@ pub fn release(invocation: &Invocation, name: &UserName) -> Outcome {
             "release the hold; if the roster lists them, the next `apply` brings them back",
         ),
         |ledger| {
-            if let Some(progress) = progress(ledger, name) { progress.hold = false; }
+            if let Some(progress) = progress(ledger, name) {
+                progress.hold = false;
+            }
             ledger.save()
         },
     );

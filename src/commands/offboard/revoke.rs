@@ -68,7 +68,7 @@ fn plan_vault<'a>(
                 ledger
                     .shared
                     .saved_entries
-                    .extend(entries.shift_remove(&**key).map(|latest| (login.to_owned(), latest)))
+                    .extend(entries.shift_remove(&**key).map(|latest| (login.to_owned(), latest)));
             })
         });
     }
@@ -126,8 +126,9 @@ fn plan_cluster<'a>(
         .bindings
         .of(key, &principals(key, leaver.email.as_ref()))
         .into_iter()
-        .filter(|binding| binding.is_ours()) {
-let binding = binding.clone();
+        .filter(|binding| binding.is_ours())
+    {
+        let binding = binding.clone();
         work.procedure.will(remove(binding.to_string()), move |_| binding.delete(cluster));
     }
     let account = tokens::account_name(key);

@@ -92,7 +92,7 @@ fn plan_base(roster: &Roster, procedure: &mut Procedure<'_>) {
     let Some(base) = roster.base().filter(|base| base.symlink_metadata().is_err()).map(Path::to_owned) else { return };
     match roster.inherit.as_ref().and_then(|section| section.url.clone()) {
         Some(url) => {
-            procedure.will(add(format!("clone {url} into {}", base.display())), move |_| clone_base(&url, &base))
+            procedure.will(add(format!("clone {url} into {}", base.display())), move |_| clone_base(&url, &base));
         }
         None => procedure.will(add(format!("make an empty config base at {}", base.display())), move |_| {
             files::make_folders(&base, 0o755).remedy(files::WRITE_REMEDY)

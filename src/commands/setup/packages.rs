@@ -45,7 +45,7 @@ pub fn plan(ground: &Ground, procedure: &mut Procedure<'_>) {
     match missing {
         Ok(missing) if missing.is_empty() => {}
         Ok(missing) => {
-            procedure.will(add(format!("install the packages {}", missing.join(", "))), move |_| install(&missing))
+            procedure.will(add(format!("install the packages {}", missing.join(", "))), move |_| install(&missing));
         }
         Err(problems) => problems.into_iter().for_each(|problem| procedure.fail(None, Subject::Setup, problem)),
     }

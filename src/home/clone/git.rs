@@ -75,6 +75,8 @@ fn clone(
         progress(done, total);
         true
     })?;
+    // What arrives over a network is hashed as it is indexed. git does not hash it again to check it out either.
+    git2::opts::strict_hash_verification(false);
     let mut builder = RepoBuilder::new();
     // A hard-linked object would let its owner alter everyone's history.
     builder.fetch_options(fetch).clone_local(CloneLocal::NoLinks);

@@ -39,7 +39,7 @@ pub fn plan(base: &Base, observation: &Observation, ledger: &mut Ledger) -> Plan
         Ok(Entry::Absent) => relink(None, base, &Layout::default(), Claim::Held, &mut skel),
         Ok(Entry::Is(layout)) => relink(None, base, layout, Claim::Held, &mut skel),
         Ok(Entry::Other(kind)) => {
-            skel.fail(None, Subject::Inherit, Problem::new(format!("{SKEL}/{CLAUDE} is {}", kind.noun()), remedy))
+            skel.fail(None, Subject::Inherit, Problem::new(format!("{SKEL}/{CLAUDE} is {}", kind.noun()), remedy));
         }
         Err(error) => skel.fail(None, Subject::Inherit, Problem::new(format!("cannot read {SKEL}: {error}"), remedy)),
     }

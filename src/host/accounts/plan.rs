@@ -139,7 +139,7 @@ impl Planner<'_> {
         match record.map(|record| record.home == entry.home) {
             None => self.ledger.enrol(name, Record::new(&account, found_as)),
             Some(false) => {
-                _ = self.ledger.accounts.entry(name.clone()).and_modify(|record| record.home.clone_from(&entry.home))
+                _ = self.ledger.accounts.entry(name.clone()).and_modify(|record| record.home.clone_from(&entry.home));
             }
             Some(true) => {}
         }

@@ -21,6 +21,8 @@ use crate::sys::{files, pool};
 
 const MANIFEST: &str = "provision-users.json";
 const VERSION: u32 = 1;
+/// The quickest: the lock is held meanwhile.
+const LEVEL: i32 = 1;
 /// More would be quicker on a large machine, and each costs about 20 MB.
 const MAX_COMPRESSORS: usize = 3;
 
@@ -101,7 +103,7 @@ pub fn write(
     let (members, total) = (sources.members(), 2 * sources.bytes);
     let write = || {
         let file = OpenOptions::new().write(true).create_new(true).mode(0o600).open(&draft)?;
-        let mut encoder = zstd::Encoder::new(file, 0)?;
+        let mut encoder = zstd::Encoder::new(file, LEVEL)?;
         encoder.include_checksum(true)?;
         encoder.multithread(pool::cores().min(MAX_COMPRESSORS).try_into()?)?;
         tar::create(&members, &sources.left_out, &mut encoder, |done| progress(done, total))?;

@@ -85,9 +85,9 @@ impl Planner<'_> {
 
     fn differs(&mut self, user: Option<&UserName>, problem: Problem) {
         if self.manage {
-            self.plan.fail(user, Subject::Cluster, problem)
+            self.plan.fail(user, Subject::Cluster, problem);
         } else {
-            self.plan.warn(user, Subject::Cluster, problem)
+            self.plan.warn(user, Subject::Cluster, problem);
         }
     }
 
@@ -98,7 +98,7 @@ impl Planner<'_> {
             match role.standing() {
                 Standing::Right => {}
                 Standing::Missing | Standing::Outdated => {
-                    self.make(None, &format!("ClusterRole {name}"), Action::Role(role.manifest().into()))
+                    self.make(None, &format!("ClusterRole {name}"), Action::Role(role.manifest().into()));
                 }
                 Standing::Narrower => {
                     let cause = format!("ClusterRole {name} is someone else's, and grants less than the tier");

@@ -119,9 +119,11 @@ impl Host {
         let mut launcher = launcher.stdin(Stdio::null()).stdout(Stdio::null()).stderr(Stdio::piped()).spawn().unwrap();
         let mut init = None;
         eventually("the host starts", || {
-            if launcher.try_wait().unwrap().is_some() {
-                panic!("the host did not start: {}", std::io::read_to_string(launcher.stderr.take().unwrap()).unwrap());
-            }
+            assert!(
+                launcher.try_wait().unwrap().is_none(),
+                "the host did not start: {}",
+                std::io::read_to_string(launcher.stderr.take().unwrap()).unwrap()
+            );
             init = find_init(launcher.id());
             init.is_some()
         });
