@@ -4,7 +4,7 @@ use crate::store::set;
 use crate::testbed::{DEV1, DEV2, Host, INHERIT, KUBECONFIG, OPS, REPO};
 
 const CREDENTIALS: &str = "credentials: {defaults: {anthropic: team}}\n";
-const NOTHING_LEFT: &str = "provision-users plan --json | jq .changes; provision-users offboard --json";
+const NOTHING_LEFT: &str = "provision-users plan --check; provision-users offboard";
 
 /// See tests/testbed/interrupt. It leaves the host as an undisturbed run does.
 #[track_caller]
