@@ -61,6 +61,10 @@ impl<'a> Clients<'a> {
 
 /// The client for a step that was planned through it.
 pub fn required<T>(client: Reached<'_, T>) -> Result<&T, Problem> {
-    client
-        .unwrap_or_else(|| Err(Problem::new("the roster has this service off", "put its section back, then run again")))
+    client.unwrap_or_else(|| {
+        Err(Problem::new(
+            "this needs a service that the roster has off, or that a rehearsal does not contact",
+            "add its section; for a rehearsal, make the roster root's",
+        ))
+    })
 }

@@ -21,6 +21,7 @@ use crate::ledger;
 use crate::model::{Account, Change, Digest, Finding, Problem, Subject, Tier, UserName};
 use crate::report::Report;
 use crate::roster::User;
+use crate::services::Clients;
 use crate::sys::lock::Lock;
 use crate::sys::{files, process};
 
@@ -182,10 +183,7 @@ fn cut_over(
     if is_recorded {
         record.save(name)?;
     }
-    clients.begin_writing();
-    let mut ledger = ground.ledger.clone();
-    let mut report = procedure.attempt_all(&mut ledger);
-    report.keep(ledger.save());
+    let mut report = carry_out(ground, &clients, procedure);
     match invocation.ground() {
         Ok(ground) => {
             let clients = ground.clients();
@@ -204,6 +202,14 @@ fn cut_over(
     }
     leftovers.for_each(|finding| report.note(finding));
     Ok((report, remains))
+}
+
+fn carry_out(ground: &Ground, clients: &Clients<'_>, procedure: Procedure<'_>) -> Report {
+    clients.begin_writing();
+    let mut ledger = ground.ledger.clone();
+    let mut report = procedure.attempt_all(&mut ledger);
+    report.keep(ledger.save());
+    report
 }
 
 fn roll_back(
@@ -231,10 +237,7 @@ fn roll_back(
     if lock.is_none() {
         return Ok((procedure.describe(), remains));
     }
-    clients.begin_writing();
-    let mut ledger = ground.ledger.clone();
-    let mut report = procedure.attempt_all(&mut ledger);
-    report.keep(ledger.save());
+    let mut report = carry_out(ground, &clients, procedure);
     if report.errors() == 0 {
         report.keep(files::remove(&record::path(name)));
     }
