@@ -71,7 +71,7 @@ fn reinstate(name: &UserName, ledger: &mut Ledger) -> Result<(), Problem> {
         .iter()
         .filter_map(|progress| progress.login_before.as_ref())
         .try_for_each(|before| login::put_back(name, before))?;
-    presence::resume(name).map(|()| record.offboarding = None)
+    presence::resume(name, record.uid).map(|()| record.offboarding = None)
 }
 
 fn create(account: &Account, shell: &Path, comment: &str, own_group_exists: bool, expires: &str) -> anyhow::Result<()> {

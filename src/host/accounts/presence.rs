@@ -70,13 +70,15 @@ pub fn end(name: &UserName, uid: Uid, kill_all: impl Fn()) -> Result<(), Problem
 }
 
 /// Puts the jobs back where they were.
-pub fn resume(name: &UserName) -> Result<(), Problem> {
+pub fn resume(name: &UserName, uid: Uid) -> Result<(), Problem> {
     let shelf = shelf(name);
     for job in files::tree(&shelf.join("var")).filter(|entry| entry.file_type().is_file()) {
         files::move_file(job.path(), &Path::new("/").join(job.path().strip_prefix(&shelf).unwrap_or(job.path())))?;
     }
     if systemd::is_running() && Path::new(LINGER).join(&**name).exists() {
         run(command("loginctl").args(["enable-linger", name])).remedy(super::REMEDY)?;
+        // logind may believe that their manager still runs, since the cut stopped it directly.
+        systemd::systemctl(&["start", "--no-block"], [format!("user@{uid}.service").as_str()])?;
     }
     files::remove_tree(&shelf)
 }
