@@ -22,7 +22,7 @@ pub const TOKEN: &str = ".kube/token";
 pub struct Cluster {
     server: WebUrl,
     /// The two parts of a kubeconfig that are the same for everyone, as JSON.
-    cluster: String,
+    endpoint: String,
     login: String,
 }
 
@@ -47,22 +47,22 @@ impl Cluster {
             server.ok_or_else(|| Problem::new("nothing says where the cluster is", "set `kubernetes.server`"))?;
         // Without a CA, kubectl uses the system's.
         let fields = [("server", Some(server.to_string())), ("certificate-authority-data", ca_data)];
-        let cluster = Value::from_iter(fields.into_iter().filter_map(|(key, value)| Some((key, value?)))).to_string();
+        let endpoint: Value = fields.into_iter().filter_map(|(key, value)| Some((key, value?))).collect();
         Ok(Self {
             server,
-            cluster,
+            endpoint: endpoint.to_string(),
             login: section.oidc_login().map_or_else(|| json!({"tokenFile": "token"}), kubelogin).to_string(),
         })
     }
 
     /// JSON is YAML to kubectl, and in it no name can be taken for a number or for `no`. These names need no escaping.
     pub fn render(&self, User { k8s_user, namespaces, .. }: &User) -> String {
-        let Self { cluster, login, .. } = self;
+        let Self { endpoint, login, .. } = self;
         let namespace =
             namespaces.first().map(|namespace| format!(r#", "namespace": "{namespace}""#)).unwrap_or_default();
         format!(
             include_str!("../../skel/kubeconfig"),
-            cluster = cluster,
+            cluster = endpoint,
             login = login,
             user = k8s_user,
             namespace = namespace
