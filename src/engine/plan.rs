@@ -190,8 +190,8 @@ impl<'a> Blueprint<'a> {
             roster.kubernetes.as_ref().map(|section| Cluster::read(section, ground.trust())),
         );
         let contents = Contents { base, cluster: cluster.as_ref(), repo: roster.repo.as_ref() };
-        let (plan, clones) =
-            home::plan(&self.members, home::observe(&self.members, contents), contents, &mut self.ledger);
+        let observations = home::observe(&self.members, contents, &self.ledger);
+        let (plan, clones) = home::plan(&self.members, observations, contents, &mut self.ledger);
         (self.homes, self.clones) = (self.said.absorb(plan), clones);
     }
 

@@ -57,7 +57,7 @@ pub fn open(account: &Account) -> Result<Dir, Problem> {
     }
 }
 
-pub fn observe(members: &[Member<'_>], contents: Contents<'_>) -> Vec<Result<Observation, Problem>> {
+pub fn observe(members: &[Member<'_>], contents: Contents<'_>, ledger: &Ledger) -> Vec<Result<Observation, Problem>> {
     // Threads pay for themselves only from some dozens of homes each.
     pool::map(members, pool::cores().min(members.len() / 32), |member| {
         let home = if member.home == HomeStage::Existing { Entry::Is(open(&member.account)?) } else { Entry::Absent };
@@ -65,7 +65,7 @@ pub fn observe(members: &[Member<'_>], contents: Contents<'_>) -> Vec<Result<Obs
         Ok(Observation {
             claude: inherit::observe(home.filter(contents.base.is_some())),
             kubeconfig: file::observe(home.filter(contents.cluster.is_some()), kubeconfig::PATH, owner),
-            keys: file::observe(home, ssh::PATH, owner),
+            keys: file::observe(home.filter(ssh::is_managed(member, ledger)), ssh::PATH, owner),
             code: clone::observe(home, member, contents.repo),
         })
     })

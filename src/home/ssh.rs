@@ -1,11 +1,17 @@
 //! `authorized_keys`, which follows the roster until its owner edits it.
 
 use super::file::{self, Edit, Standing};
-use crate::ledger::Written;
+use crate::ledger::{Ledger, Written};
 use crate::model::{Change, Plan, Problem, Subject};
 use crate::roster::Member;
 
 pub const PATH: &str = ".ssh/authorized_keys";
+
+/// Without keys in the roster, the file matters only if we once wrote it.
+pub fn is_managed(member: &Member<'_>, ledger: &Ledger) -> bool {
+    let mut written = ledger.accounts.get(member.name()).into_iter().flat_map(|record| record.files.paths());
+    !member.user.ssh_keys.is_empty() || written.any(|path| path == PATH)
+}
 
 pub fn plan(member: &Member<'_>, found: &file::Found, written: &mut Written) -> Plan<Edit> {
     let (name, keys) = (member.name(), &member.user.ssh_keys);

@@ -3,6 +3,7 @@
 use std::ffi::{OsStr, OsString};
 use std::fs::{File, Metadata, Permissions};
 use std::io::{self, Read, Write};
+use std::mem::MaybeUninit;
 use std::os::fd::OwnedFd;
 use std::os::unix::ffi::OsStrExt;
 use std::os::unix::fs::{MetadataExt, PermissionsExt};
@@ -17,6 +18,7 @@ use crate::model::{Gid, Uid};
 
 /// Enough to look up names, and far cheaper than opening the folder for reading.
 const FOLDER: OFlag = OFlag::O_PATH.union(OFlag::O_DIRECTORY).union(OFlag::O_CLOEXEC);
+const READABLE_FOLDER: OFlag = OFlag::O_RDONLY.union(OFlag::O_DIRECTORY).union(OFlag::O_CLOEXEC);
 
 #[derive(Debug)]
 pub struct Dir(OwnedFd);
@@ -98,6 +100,19 @@ pub fn read_up_to(file: &File, length: u64) -> io::Result<Vec<u8>> {
     file.take(length).read_to_end(&mut content).map(|_| content)
 }
 
+/// libc's `opendir` would add four system calls, for every home of every run.
+fn names_in(folder: &OwnedFd, limit: usize) -> io::Result<Vec<OsString>> {
+    let mut buffer = [MaybeUninit::uninit(); 1 << 13];
+    let (mut listing, mut names) = (rustix::fs::RawDir::new(folder, &mut buffer), Vec::new());
+    while names.len() < limit
+        && let Some(entry) = listing.next().transpose()?
+    {
+        let name = OsStr::from_bytes(entry.file_name().to_bytes());
+        names.extend((name != "." && name != "..").then(|| name.to_owned()));
+    }
+    Ok(names)
+}
+
 impl Dir {
     /// Follows links in `path`, which must therefore be out of users' reach.
     pub fn open(path: &Path) -> io::Result<Self> {
@@ -105,7 +120,7 @@ impl Dir {
     }
 
     fn opened(&self) -> nix::Result<OwnedFd> {
-        fcntl::openat(&self.0, ".", OFlag::O_RDONLY | OFlag::O_DIRECTORY | OFlag::O_CLOEXEC, Mode::empty())
+        fcntl::openat(&self.0, ".", READABLE_FOLDER, Mode::empty())
     }
 
     pub fn owner(&self) -> io::Result<Uid> {
@@ -138,10 +153,14 @@ impl Dir {
     }
 
     pub fn folder(&self, name: impl AsRef<OsStr>) -> io::Result<Entry<Self>> {
-        match fcntl::openat(&self.0, name.as_ref(), FOLDER | OFlag::O_NOFOLLOW, Mode::empty()) {
+        self.folder_with(name.as_ref(), FOLDER)
+    }
+
+    fn folder_with(&self, name: &OsStr, flags: OFlag) -> io::Result<Entry<Self>> {
+        match fcntl::openat(&self.0, name, flags | OFlag::O_NOFOLLOW, Mode::empty()) {
             Ok(fd) => Ok(Entry::Is(Self(fd))),
             Err(Errno::ENOENT) => Ok(Entry::Absent),
-            Err(Errno::ENOTDIR | Errno::ELOOP) => self.unexpected(name.as_ref()),
+            Err(Errno::ENOTDIR | Errno::ELOOP) => self.unexpected(name),
             Err(errno) => Err(errno.into()),
         }
     }
@@ -180,9 +199,13 @@ impl Dir {
 
     /// At most `limit` names, in the order of the disk.
     pub fn names(&self, limit: usize) -> io::Result<Vec<OsString>> {
-        let mut listing = nix::dir::Dir::from_fd(self.opened()?)?;
-        let names = listing.iter().map(|entry| Ok(OsStr::from_bytes(entry?.file_name().to_bytes()).to_owned()));
-        names.filter(|name| !name.as_ref().is_ok_and(|name| name == "." || name == "..")).take(limit).collect()
+        names_in(&self.opened()?, limit)
+    }
+
+    /// [`Dir::folder`] and [`Dir::names`], with one open for both.
+    pub fn listed_folder(&self, name: impl AsRef<OsStr>, limit: usize) -> io::Result<Entry<(Self, Vec<OsString>)>> {
+        let folder = self.folder_with(name.as_ref(), READABLE_FOLDER)?;
+        folder.and_then(|folder| names_in(&folder.0, limit).map(|names| Entry::Is((folder, names))))
     }
 
     /// Opens a folder, after making it if nothing has its name.
@@ -297,7 +320,25 @@ mod tests {
         assert!(matches!(dir.folder("out").unwrap(), Entry::Other(Kind::Link)));
         assert_eq!(dir.read("out", me, 10).unwrap(), Entry::Other(Kind::Link));
         assert_eq!(dir.read("pipe", me, 10).unwrap(), Entry::Other(Kind::Special));
+        assert!(matches!(dir.listed_folder("out", 10).unwrap(), Entry::Other(Kind::Link)));
+        assert!(matches!(dir.listed_folder("pipe", 10).unwrap(), Entry::Other(Kind::Special)));
         assert!(dir.make_folder("out", 0o700).is_err());
+    }
+
+    #[test]
+    fn a_long_listing_is_whole_up_to_its_limit() {
+        let folder = tempfile::tempdir().unwrap();
+        let dir = Dir::open(folder.path()).unwrap();
+        let made: Vec<OsString> = (0..200).map(|number| format!("{number:0255}").into()).collect();
+        for name in &made {
+            dir.make_link(name, Path::new("x")).unwrap();
+        }
+
+        let mut listed = dir.names(usize::MAX).unwrap();
+        listed.sort();
+
+        assert_eq!(listed, made);
+        assert_eq!(dir.names(150).unwrap().len(), 150);
     }
 
     #[test]

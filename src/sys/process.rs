@@ -1,11 +1,13 @@
 //! Other programs, run without a shell, in a fixed environment and against a deadline.
 
 use std::ffi::OsStr;
-use std::fs::File;
+use std::fmt::Display;
+use std::fs::{File, Metadata};
 use std::io::{Read, Seek, Write};
 use std::os::fd::{AsFd, OwnedFd};
 use std::os::unix::fs::PermissionsExt;
-use std::path::Path;
+use std::os::unix::process::CommandExt;
+use std::path::{Path, PathBuf};
 use std::process::{Child, Command, ExitStatus, Stdio};
 use std::time::{Duration, Instant};
 
@@ -34,17 +36,25 @@ pub struct Output {
 }
 
 pub fn command(program: impl AsRef<OsStr>) -> Command {
-    let mut command = Command::new(program);
+    // Given a path, std starts the child without first copying this process's address space.
+    let mut command = Command::new(find(program.as_ref()).unwrap_or_else(|| program.as_ref().into()));
+    command.arg0(program);
     command.env_clear().env("PATH", PATH).env("LC_ALL", "C").env("TZ", "UTC").current_dir("/").stdin(Stdio::null());
     command
 }
 
 /// Whether `program`, a path or a bare name, can be run.
 pub fn is_installed(program: &str) -> bool {
-    PATH.split(':').any(|folder| {
-        let found = Path::new(folder).join(program).metadata();
-        found.is_ok_and(|found| found.is_file() && found.permissions().mode() & 0o111 != 0)
-    })
+    find(program.as_ref()).is_some()
+}
+
+fn find(program: &OsStr) -> Option<PathBuf> {
+    let runs = |found: Metadata| found.is_file() && found.permissions().mode() & 0o111 != 0;
+    PATH.split(':').map(|folder| Path::new(folder).join(program)).find(|path| path.metadata().is_ok_and(runs))
+}
+
+fn name_of(command: &Command) -> impl Display {
+    Path::new(command.get_program()).file_name().unwrap_or_default().display()
 }
 
 /// Standard input for a child, held in memory: it shows in no process list, and writing it cannot block.
@@ -65,7 +75,7 @@ pub fn run_within(command: &mut Command, deadline: Duration) -> anyhow::Result<S
     if !output.status.success() {
         let said = String::from_utf8_lossy(&output.stderr);
         let said = said.lines().map(str::trim).filter(|line| !line.is_empty()).collect::<Vec<_>>().join("; ");
-        bail!("{} failed ({}): {said}", command.get_program().display(), output.status);
+        bail!("{} failed ({}): {said}", name_of(command), output.status);
     }
     Ok(String::from_utf8_lossy(&output.stdout).into_owned())
 }
@@ -74,7 +84,7 @@ pub fn run_within(command: &mut Command, deadline: Duration) -> anyhow::Result<S
 pub fn capture(command: &mut Command, deadline: Duration, watch: impl FnMut(&[u8])) -> anyhow::Result<Output> {
     tracing::debug!(program = ?command.get_program(), arguments = ?command.get_args().collect::<Vec<_>>(), "running");
     let child = command.stdout(Stdio::piped()).stderr(Stdio::piped()).spawn();
-    let mut child = child.with_context(|| format!("cannot run {}", command.get_program().display()))?;
+    let mut child = child.with_context(|| format!("cannot run {}", name_of(command)))?;
     let output = collect(&mut child, deadline, watch);
     if output.is_err() {
         // The child is not reaped yet, so a group with its number can only be its own.

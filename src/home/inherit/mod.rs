@@ -99,9 +99,13 @@ pub fn observe(home: Entry<&Dir>) -> io::Result<Found> {
     home.and_then(|home| home.folder(CLAUDE))?.and_then(|claude| {
         let mut layout = Layout { marked: claude.kind(MARKER)?.is_some(), ..Layout::default() };
         for folder in FOLDERS {
-            match claude.folder(folder)? {
-                Entry::Is(dir) => {
-                    let names = if folder == SKILLS { dir.names(MAX_SKILLS)? } else { vec!["base".into()] };
+            let found = if folder == SKILLS {
+                claude.listed_folder(folder, MAX_SKILLS)?
+            } else {
+                claude.folder(folder)?.and_then(|dir| Ok(Entry::Is((dir, vec!["base".into()]))))?
+            };
+            match found {
+                Entry::Is((dir, names)) => {
                     for name in names.into_iter().filter_map(|name| name.into_string().ok()) {
                         let entry = dir.link(&name)?;
                         layout.entries.insert((folder.to_owned(), name), entry);
