@@ -1,6 +1,7 @@
 """Runs each measurement in a host of its own, and prints the table."""
 import json
 import os
+import statistics
 import subprocess
 import sys
 import tempfile
@@ -23,6 +24,12 @@ def measure(case: str, count: int = 0) -> dict[str, float]:
     return json.loads(run.stdout)
 
 
+def in_turns(*cases: tuple[str, int], rounds: int = 5) -> list[dict[str, float]]:
+    """Each case's median time and highest peak. They take turns, so that a busy spell of the machine falls on all."""
+    turns = [[measure(*case) for case in cases] for _ in range(rounds)]
+    return [{"seconds": statistics.median(run["seconds"] for run in runs), "mb": max(run["mb"] for run in runs)} for runs in zip(*turns)]
+
+
 def took(seconds: float) -> str:
     return f"{seconds * 1000:.1f} ms" if seconds < 1 else f"{seconds:.2f} s"
 
@@ -32,15 +39,15 @@ def row(work: str, ours: dict[str, float], peers: str, target: str, met: bool) -
 
 
 def small() -> None:
-    ours = measure("ours", 10)
-    pair, puppet, ansible = (measure(peer, 10)["seconds"] for peer in ("systemd", "puppet", "ansible"))
+    ours, systemd = in_turns(("ours", 10), ("systemd", 10))
+    pair, puppet, ansible = systemd["seconds"], measure("puppet", 10)["seconds"], measure("ansible", 10)["seconds"]
     peers = f"systemd pair {took(pair)}; Puppet {took(puppet)}; Ansible {took(ansible)}"
     row("converged, 10 users", ours, peers, "at most the pair; 100× faster than Puppet", ours["seconds"] <= min(pair, puppet / 100))
 
 
 def large() -> None:
-    ours = measure("ours", 1000)
-    pair, puppet = (measure(peer, 1000)["seconds"] for peer in ("systemd", "puppet"))
+    ours, systemd = in_turns(("ours", 1000), ("systemd", 1000))
+    pair, puppet = systemd["seconds"], measure("puppet", 1000)["seconds"]
     peers = f"systemd pair {took(pair)}; Puppet {took(puppet)}"
     row("converged, 1,000 users", ours, peers, "a tenth of the pair; under 50 MB", ours["seconds"] <= pair / 10 and ours["mb"] < 50)
     huge = measure("ours", 10000)
@@ -49,17 +56,20 @@ def large() -> None:
 
 
 def first() -> None:
-    ours, loop = measure("first", 200), measure("useradd", 200)["seconds"]
+    ours, peer = in_turns(("first", 200), ("useradd", 200))
+    loop = peer["seconds"]
     row("first run, 200 users, no clones", ours, f"`useradd -m` loop {took(loop)}", "at most 1.5× the loop", ours["seconds"] <= 1.5 * loop)
 
 
 def clones() -> None:
-    ours, git = measure("clones", 10), measure("git", 10)["seconds"]
+    ours, peer = in_turns(("clones", 10), ("git", 10))
+    git = peer["seconds"]
     row("10 clones", ours, f"`git clone` ten times {took(git)}", "no slower", ours["seconds"] <= git)
 
 
 def archive() -> None:
-    ours, tar = measure("destroy", 2048), measure("tar", 2048)["seconds"]
+    ours, peer = in_turns(("destroy", 2048), ("tar", 2048), rounds=3)
+    tar = peer["seconds"]
     row("destroy, 2 GB home", ours, f"`tar --zstd` and `--compare` {took(tar)}", "no slower; under 150 MB", ours["seconds"] <= tar and ours["mb"] < 150)
 
 
