@@ -46,11 +46,10 @@ def small() -> None:
 
 
 def large() -> None:
-    ours, systemd = in_turns(("ours", 1000), ("systemd", 1000))
+    ours, systemd, huge = in_turns(("ours", 1000), ("systemd", 1000), ("ours", 10000))
     pair, puppet = systemd["seconds"], measure("puppet", 1000)["seconds"]
     peers = f"systemd pair {took(pair)}; Puppet {took(puppet)}"
     row("converged, 1,000 users", ours, peers, "a tenth of the pair; under 50 MB", ours["seconds"] <= pair / 10 and ours["mb"] < 50)
-    huge = measure("ours", 10000)
     ratio = huge["seconds"] / ours["seconds"]
     row("converged, 10,000 users", huge, f"{ratio:.1f}× our time at 1,000", "at most 12×", ratio <= 12)
 

@@ -34,8 +34,8 @@ pub struct Blueprint<'a> {
     /// How many delivered credentials are near their expiry, or past it.
     pub expiring: usize,
     pub(super) skel: Vec<Step<inherit::machine::Action>>,
-    pub(super) accounts: Vec<Step<accounts::Action>>,
     pub(super) files: Vec<Step<Write>>,
+    pub(super) accounts: Vec<Step<accounts::Action>>,
     pub(super) homes: Vec<Step<Job>>,
     pub(super) syncs: Vec<Step<Sync>>,
     pub(super) ports: Vec<Step<Write>>,
@@ -121,8 +121,8 @@ impl<'a> Blueprint<'a> {
         } = self;
         let host = [
             Step::changes(skel),
-            Step::changes(accounts),
             Step::changes(files),
+            Step::changes(accounts),
             Step::changes(homes),
             Step::changes(syncs),
         ];

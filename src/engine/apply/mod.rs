@@ -1,23 +1,25 @@
+//! Carries out the steps of a blueprint, in order.
+
+mod homes;
+
 use std::collections::{BTreeMap, BTreeSet};
-use std::time::Duration;
 
 use super::credentials::store::Store;
 use super::credentials::sync::Sync;
 use super::{Blueprint, Ground, shared};
 use crate::home::inherit;
-use crate::home::worker::{self, Job, Outcome};
+use crate::home::worker::{self, Job};
 use crate::home::{file, kubeconfig};
-use crate::host::{accounts, capacity, owned, routes, units};
-use crate::ledger::{Ledger, Origin};
+use crate::host::{capacity, owned, routes, units};
+use crate::ledger::Ledger;
 use crate::model::{Account, Change, Finding, Owner, Problem, Step, Subject, UserName};
-use crate::report::{Progress, Report};
-use crate::roster::{HomeStage, Member, Repo};
+use crate::report::Report;
 use crate::services::authentik::group;
 use crate::services::kubernetes::{rbac, tokens};
 use crate::services::vault::{policies, users};
 use crate::services::{Clients, required};
 use crate::sys::lock::Lock;
-use crate::sys::{pool, process, systemd};
+use crate::sys::systemd;
 
 struct Run<'a> {
     ledger: Ledger,
@@ -51,6 +53,7 @@ pub fn apply_for(
 }
 
 fn carry_out(ground: &Ground, clients: &Clients<'_>, blueprint: Blueprint<'_>, blocked: BTreeSet<UserName>) -> Report {
+    let is_converged = blueprint.changes().is_empty();
     let Blueprint {
         ledger,
         members,
@@ -74,15 +77,15 @@ fn carry_out(ground: &Ground, clients: &Clients<'_>, blueprint: Blueprint<'_>, b
     let mut run = Run { ledger, report: Report::done(), accounts: accounts_by_name, blocked };
     said.findings.into_iter().for_each(|finding| run.report.note(finding));
     let mut saved = None;
-    if !run.save(&ground.ledger, &mut saved) {
+    if !run.save(&ground.ledger, &mut saved) || is_converged {
         return run.report;
     }
 
     clients.begin_writing();
     run.each(&skel, |_| false, |action, _| inherit::machine::apply(action));
-    run.each(&accounts, accounts::Action::is_foundation, accounts::apply);
     run.each(&files, |_| false, owned::apply);
-    run.fill_homes(&homes);
+    let filled = run.make_accounts(&accounts, &homes);
+    run.fill_homes(&homes, filled);
     run.finish_accounts(&members);
     run.sync_logins(ground, clients, &syncs);
     let homeless = run.blocked.clone();
@@ -108,7 +111,7 @@ fn carry_out(ground: &Ground, clients: &Clients<'_>, blueprint: Blueprint<'_>, b
     if let Some(repo) = &ground.roster.repo {
         run.clone_all(&clones, repo);
     }
-    run.fill_homes(&late_files);
+    run.fill_homes(&late_files, BTreeMap::new());
     run.save(&ground.ledger, &mut saved);
     run.report
 }
@@ -209,67 +212,5 @@ impl Run<'_> {
         );
         let mut made = None;
         self.each(&steps.group, |_| false, |action, _| group::apply(required(clients.authentik())?, action, &mut made));
-    }
-
-    fn account_of(&self, step: &Step<Job>) -> Option<&Account> {
-        self.accounts.get(step.change.user.as_ref()?).copied()
-    }
-
-    /// One worker for each user.
-    fn fill_homes(&mut self, steps: &[Step<Job>]) {
-        let steps = self.unblocked(steps);
-        let batches: Vec<_> = steps.chunk_by(|a, b| a.change.user == b.change.user).collect();
-        let outcomes = pool::map(&batches, 2 * pool::cores(), |batch| {
-            let jobs: Vec<&Job> = batch.iter().map(|step| &step.action).collect();
-            let account = batch.first().and_then(|step| self.account_of(step));
-            account.map(|account| worker::run(account, &jobs, process::DEADLINE, |_, _| {})).unwrap_or_default()
-        });
-        for (batch, outcomes) in batches.into_iter().zip(outcomes) {
-            batch.iter().zip(outcomes).for_each(|(step, outcome)| self.record_job(step, outcome));
-        }
-    }
-
-    fn clone_all(&mut self, steps: &[Step<Job>], repo: &Repo) {
-        let steps = self.unblocked(steps);
-        let (progress, deadline) = (Progress::new(), Duration::from_secs(repo.timeout_seconds.0.into()));
-        let outcomes = pool::map(&steps, repo.parallel.0 as usize, |step| {
-            let account = self.account_of(step)?;
-            let bar = progress.counter(format!("{}: {}", account.name, step.change.summary));
-            worker::run(account, &[&step.action], deadline, |done, total| bar.set(done, total)).pop()
-        });
-        for (step, outcome) in steps.into_iter().zip(outcomes) {
-            if let Some(outcome) = outcome {
-                self.record_job(step, outcome);
-            }
-        }
-    }
-
-    fn record_job(&mut self, step: &Step<Job>, outcome: Outcome) {
-        if outcome == Ok(false) {
-            return tracing::info!(
-                user = step.change.user.as_deref(),
-                "skipped, as its owner got there first: {}",
-                step.change.summary
-            );
-        }
-        if self.report.record(&step.change, outcome.map(drop))
-            && let Job::File(edit) | Job::FileInClone(_, edit) = &step.action
-            && let Some(record) = step.change.user.as_ref().and_then(|user| self.ledger.accounts.get_mut(user))
-        {
-            edit.record(&mut record.files);
-        }
-    }
-
-    /// A new account is whole once its home is. Until then the next run takes it up again.
-    fn finish_accounts(&mut self, members: &[Member<'_>]) {
-        let founding =
-            |finding: &&Finding| finding.is_error() && matches!(finding.subject, Subject::Account | Subject::Inherit);
-        let failed: BTreeSet<&UserName> =
-            self.report.findings.iter().filter(founding).filter_map(|finding| finding.user.as_ref()).collect();
-        for member in
-            members.iter().filter(|member| member.home != HomeStage::Existing && !failed.contains(member.name()))
-        {
-            self.ledger.accounts.entry(member.name().clone()).and_modify(|record| record.origin = Origin::Created);
-        }
     }
 }
