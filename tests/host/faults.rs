@@ -55,6 +55,17 @@ fn apply_heals_after_any_interruption() {
 
 #[test]
 #[ignore = "needs the testbed: run tests/run"]
+fn a_home_filled_while_the_next_account_is_made_heals_after_any_interruption() {
+    let host = Host::cold();
+    host.roster(&format!("{OPS}{INHERIT}"));
+    host.apply();
+    host.roster(&format!("{OPS}{DEV1}{DEV2}{INHERIT}"));
+    interrupt(&host, NOTHING_LEFT, "apply");
+    host.assert_converged();
+}
+
+#[test]
+#[ignore = "needs the testbed: run tests/run"]
 fn cut_and_revoke_heal_after_any_interruption() {
     let host = host_with_a_leaver(&[]);
     for stage in ["cut", "revoke"] {
