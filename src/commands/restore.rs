@@ -1,6 +1,6 @@
 //! `restore`: undoes `destroy`. The account comes back as `revoke` left it, locked until the roster lists it again.
 
-use std::path::Path;
+use std::path::{Path, PathBuf};
 
 use super::procedure::Procedure;
 use super::{Invocation, Outcome, refusal};
@@ -9,8 +9,8 @@ use crate::host::accounts::{self, presence};
 use crate::host::archive::{self, Manifest, relative};
 use crate::host::ports;
 use crate::ledger::Ledger;
-use crate::model::{Change, Problem, Remedy, Subject, UserName, listed};
-use crate::sys::dir::{Attributes, draft_name};
+use crate::model::{Change, Problem, Remedy, ServiceName, Subject, UserName, listed};
+use crate::sys::dir::Attributes;
 use crate::sys::{files, trust};
 
 pub fn run(invocation: &Invocation, name: &UserName, archive: &Path) -> Outcome {
@@ -84,7 +84,7 @@ fn plan<'a>(ground: &'a Ground, path: &'a Path, manifest: &'a Manifest) -> Proce
     };
     procedure.will(add(format!("unpack {}", account.home.display())), move |ledger| {
         enrol(ledger, Some(path))?;
-        unpack(path, manifest)
+        unpack(path, manifest, ledger)
     });
     let (groups, gone): (Vec<&String>, Vec<&String>) =
         manifest.groups.iter().partition(|group| ground.database.groups.contains_key(*group));
@@ -101,19 +101,16 @@ fn plan<'a>(ground: &'a Ground, path: &'a Path, manifest: &'a Manifest) -> Proce
     procedure.will(add(format!("create with UID {}, locked and expired", account.uid)), move |ledger| {
         accounts::recreate(account, &manifest.shell, &manifest.comment, manifest.shadow.as_ref(), &groups)?;
         accounts::return_subordinates(name, &manifest.subuids, &manifest.subgids)?;
-        for (service, text) in manifest.env_files.iter().filter(|(service, _)| ledger.port(service, name).is_some()) {
-            files::write(ports::env_path(service, name).as_ref(), text.as_bytes(), Attributes::PUBLIC)?;
-        }
         enrol(ledger, None)
     });
     procedure
 }
 
 /// Unpacks beside the home, and moves that into place last, so that it is whole or absent.
-fn unpack(path: &Path, Manifest { account, .. }: &Manifest) -> Result<(), Problem> {
-    let (home, name) = (&account.home, &account.name);
-    let staging = home.with_file_name(draft_name(home.file_name().unwrap_or_default()));
-    files::remove_tree(&staging)?;
+fn unpack(path: &Path, manifest: &Manifest, ledger: &Ledger) -> Result<(), Problem> {
+    let (home, name) = (&manifest.account.home, &manifest.account.name);
+    let staging = archive::doomed_path(home);
+    archive::clear_leftover(&manifest.account, path)?;
     if home.symlink_metadata().is_ok() {
         return Ok(());
     }
@@ -129,7 +126,22 @@ fn unpack(path: &Path, Manifest { account, .. }: &Manifest) -> Result<(), Proble
                 files::move_file(file.path(), &root.join(file.path().strip_prefix(&staging).unwrap_or(file.path())))?;
             }
         }
+        for service in manifest.ports.keys().filter(|service| ledger.port(service, name).is_some()) {
+            put_back_env_file(manifest, service, &staging)?;
+        }
         unpacked.map_or(Ok(()), |unpacked| files::rename(&unpacked, home))
     });
     files::remove_tree(&staging).and(placed)
+}
+
+fn put_back_env_file(manifest: &Manifest, service: &ServiceName, staging: &Path) -> Result<(), Problem> {
+    let path = PathBuf::from(ports::env_path(service, &manifest.account.name));
+    let member = staging.join(relative(&path));
+    if member.symlink_metadata().is_ok_and(|found| found.is_file()) {
+        return files::move_file(&member, &path);
+    }
+    // An archive without the member does not know the mode, and any line beside the port may be a secret.
+    let Some(text) = manifest.env_files.get(service) else { return Ok(()) };
+    let attributes = if text.lines().count() > 1 { Attributes::PRIVATE } else { Attributes::PUBLIC };
+    files::write(&path, text.as_bytes(), attributes)
 }

@@ -148,6 +148,11 @@ impl Dir {
         }
     }
 
+    /// Of a link itself, not of its target.
+    pub fn stat(&self, name: impl AsRef<OsStr>) -> io::Result<stat::FileStat> {
+        Ok(stat::fstatat(&self.0, name.as_ref(), AtFlags::AT_SYMLINK_NOFOLLOW)?)
+    }
+
     fn unexpected<T>(&self, name: &OsStr) -> io::Result<Entry<T>> {
         Ok(self.kind(name)?.map_or(Entry::Absent, Entry::Other))
     }
@@ -242,6 +247,11 @@ impl Dir {
             Ok(()) | Err(Errno::ENOENT) => Ok(()),
             Err(errno) => Err(errno.into()),
         }
+    }
+
+    /// Removes a folder that is empty.
+    pub fn remove_folder(&self, name: impl AsRef<OsStr>) -> io::Result<()> {
+        Ok(unistd::unlinkat(&self.0, name.as_ref(), UnlinkatFlags::RemoveDir)?)
     }
 
     /// Gives `from` the name `to`, unless something has it. Tells whether it did.

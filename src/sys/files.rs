@@ -75,12 +75,7 @@ pub fn list(folder: impl AsRef<Path>) -> Result<Vec<String>, Problem> {
 
 /// Everything at and under `root`, parents first. No link is followed, and what cannot be listed is passed over.
 pub fn tree(root: &Path) -> impl Iterator<Item = walkdir::DirEntry> + use<> {
-    walkdir::WalkDir::new(root)
-        .follow_root_links(false)
-        .same_file_system(true)
-        .sort_by_file_name()
-        .into_iter()
-        .filter_map(Result::ok)
+    walkdir::WalkDir::new(root).follow_root_links(false).sort_by_file_name().into_iter().filter_map(Result::ok)
 }
 
 /// Takes `..` out of a path as it is written, without a look at the disk.

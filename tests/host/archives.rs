@@ -18,6 +18,72 @@ fn host_with_a_disk() -> (Host, tempfile::TempDir) {
     (host, disk)
 }
 
+/// A host whose /home is a btrfs that only this thread has mounted.
+fn host_with_btrfs() -> (Host, tempfile::TempDir) {
+    let folder = tempfile::tempdir().unwrap();
+    nix::sched::unshare(nix::sched::CloneFlags::CLONE_NEWNS).unwrap();
+    let mount = "mount --make-rslave /; truncate -s 200M disk; mkfs.btrfs -q disk >/dev/null; mkdir home; mount -o loop disk home; rm disk";
+    assert!(std::process::Command::new("sh").args(["-ec", mount]).current_dir(&folder).status().unwrap().success());
+    let home = folder.path().join("home");
+    let host = Host::cold_with(&[&format!("--bind={}:/home", home.display())]);
+    nix::mount::umount2(&home, nix::mount::MntFlags::MNT_DETACH).unwrap();
+    (host, folder)
+}
+
+#[test]
+#[ignore = "needs the testbed: run tests/run"]
+fn a_btrfs_subvolume_in_a_home_is_archived_and_comes_back() {
+    let (host, _disk) = host_with_btrfs();
+    host.converge(&format!("{DEV1}{OPS}"));
+    let create = "import fcntl, os, struct; fcntl.ioctl(os.open('.', 0), 0x5000940E, bytearray(struct.pack('q4088s', 0, b'project')))";
+    host.sh_as(
+        "dev1",
+        &format!(
+            "python3 -c \"{create}\"; echo thesis >project/only-copy; [ $(stat -c %d . project | uniq | wc -l) = 2 ]"
+        ),
+    );
+    revoke(&host);
+
+    host.pu(DESTROY).exits(0);
+    assert_eq!(host.sh("ls -A /home"), "ops");
+    host.pu(RESTORE).exits(0);
+    host.converge(&format!("{DEV1}{OPS}"));
+    assert_eq!(host.sh_as("dev1", "cat project/only-copy"), "thesis");
+}
+
+#[test]
+#[ignore = "needs the testbed: run tests/run"]
+fn what_arrives_or_changes_after_the_archive_was_written_is_never_deleted() {
+    let host = Host::cold();
+    host.converge(&format!("{DEV1}{OPS}"));
+    host.sh_as("dev1", "echo old >notes; python3 -c 'import socket; socket.socket(socket.AF_UNIX).bind(\"socket\")'");
+    revoke(&host);
+    let after_comparing = |deed: &str| {
+        host.write(
+            "/usr/local/bin/tar",
+            format!("#!/bin/sh\n/bin/tar \"$@\" || exit\n[ $1 != --compare ] || {deed}\n"),
+        );
+        host.sh("chmod +x /usr/local/bin/tar");
+        host.pu(DESTROY)
+    };
+    after_comparing("echo late >/home/dev1/late").exits(1).says("it lacks /home/dev1/late").says("nothing was deleted");
+    after_comparing("echo new >/home/dev1/notes").exits(1).says("/home/dev1/notes has changed meanwhile");
+
+    // Killed in the middle of the deletion, with more arriving before the stage is run again.
+    let doomed = "/home/.dev1.provision-users-new";
+    host.sh("rm /usr/local/bin/tar");
+    host.run(&format!(
+        "strace -o /dev/null -P {doomed} -e inject=unlinkat:signal=KILL:when=2 provision-users {DESTROY}"
+    ));
+    host.sh(&format!("test ! -e /home/dev1; echo later >{doomed}/later; echo newer >{doomed}/notes"));
+    host.pu(DESTROY).exits(1).says("the archive has no copy").says("later").says("notes");
+    host.pu(RESTORE).exits(1).says("the archive has no copy");
+    assert_eq!(host.sh(&format!("cat {doomed}/*; ls -A {doomed} | wc -l; rm {doomed}/*")), "later\nnewer\n2");
+    host.pu(DESTROY).exits(0);
+    assert_eq!(host.sh("ls -A /home"), "ops");
+    host.apply();
+}
+
 #[test]
 #[ignore = "needs the testbed: run tests/run"]
 fn a_restored_home_equals_the_original_in_content_and_metadata() {
@@ -28,10 +94,11 @@ fn a_restored_home_equals_the_original_in_content_and_metadata() {
         setfacl -m u:ops:rx,d:u:ops:r empty; touch -d '2001-02-03 04:05:06.789' b; mkdir closed; touch closed/x; chmod 0 closed
         echo '@daily true' | crontab"#);
     host.sh(
-        "install -m 660 -o dev1 -g mail /etc/hostname /var/mail/dev1; install -o 100007 /dev/null /home/dev1/container; echo built >/home/dev1/by-root; ln /home/dev1/by-root{,2}",
+        "install -m 660 -o dev1 -g mail /etc/hostname /var/mail/dev1; install -o 100007 /dev/null /home/dev1/container; echo built >/home/dev1/by-root; ln /home/dev1/by-root{,2}
+         chmod 640 /etc/t3-serve/dev1.env; chgrp mail /etc/t3-serve/dev1.env; printf 'TOKEN=\\xff\\n' >>/etc/t3-serve/dev1.env",
     );
     let all = "cd /home; find dev1 -printf '%p %y %U:%G %m %n %l %T@\\n' | sort; find dev1 -type f -exec cksum {} + | sort
-               find dev1 -print0 | sort -z | xargs -0 getfattr -h -d -m - -e hex; stat -c '%U:%G %a %s' /var/mail/dev1; crontab -u dev1 -l";
+               find dev1 -print0 | sort -z | xargs -0 getfattr -h -d -m - -e hex; stat -c '%U:%G %a %s' /var/mail/dev1 /etc/t3-serve/dev1.env; crontab -u dev1 -l";
     let before = host.sh(all);
     revoke(&host);
 

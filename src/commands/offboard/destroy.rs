@@ -1,7 +1,9 @@
 //! Stage 3: the account and its home go, once an archive of them has been read back and compared.
 
+use std::cell::OnceCell;
 use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
+use std::rc::Rc;
 
 use anyhow::Context;
 
@@ -10,13 +12,12 @@ use super::{Work, cut, progress};
 use crate::engine::Ground;
 use crate::host::accounts::login::Shadow;
 use crate::host::accounts::{self, presence};
-use crate::host::archive::{self, Manifest, Sources};
+use crate::host::archive::{self, Inventory, Manifest, Sources};
 use crate::host::ports;
 use crate::ledger::{self, Origin};
 use crate::model::{Account, Change, Problem, Remedy, Subject, Uid, listed};
 use crate::report::Progress;
 use crate::services::Clients;
-use crate::sys::dir::draft_name;
 use crate::sys::{files, mounts, passwd, trust};
 
 pub fn plan<'a>(ground: &'a Ground, clients: &'a Clients<'_>, leaver: &'a Leaver<'_>) -> Result<Work<'a>, Problem> {
@@ -44,14 +45,19 @@ pub fn plan<'a>(ground: &'a Ground, clients: &'a Clients<'_>, leaver: &'a Leaver
     work.remains.push(format!("the archive {}, which `restore` brings back", path.display()));
     work.remains
         .push(format!("any file outside the home that UID {} owns; that number is never given out again", account.uid));
+    let env_files: Vec<PathBuf> =
+        ground.ledger.ports.keys().map(|service| ports::env_path(service, name).into()).collect();
+    let inventory = Rc::new(OnceCell::new());
     // The home is whole or gone, never half deleted. While it is whole, it is archived afresh.
     if leaver.progress.archive.is_none() || home.is_some() && leaver.entry.is_some() {
         check_folder(ground, folder, home.as_deref())?;
-        let (manifest, trees) = (manifest(ground, leaver)?, home.iter().chain(&mail).cloned().collect());
+        let present = env_files.iter().filter(|file| file.symlink_metadata().is_ok());
+        let (manifest, trees) = (manifest(ground, leaver)?, home.iter().chain(&mail).chain(present).cloned().collect());
+        let (path, inventory) = (path.clone(), Rc::clone(&inventory));
         work.procedure.will(
             Change::add(name, Subject::Account, format!("archive to {}, and compare", path.display())),
             move |ledger| {
-                write_archive(&path, &manifest, trees)?;
+                let _ = inventory.set(write_archive(&path, &manifest, trees)?);
                 if let Some(progress) = progress(ledger, name) {
                     progress.archive = Some(path);
                 }
@@ -66,16 +72,20 @@ pub fn plan<'a>(ground: &'a Ground, clients: &'a Clients<'_>, leaver: &'a Leaver
     }
 
     super::credentials::purge(ground, clients, leaver, &mut work)?;
-    let doomed = account.home.file_name().map(|leaf| account.home.with_file_name(draft_name(leaf)));
-    if let Some(doomed) = doomed.filter(|doomed| home.is_some() || doomed.exists()) {
+    let doomed = archive::doomed_path(&account.home);
+    if home.is_some() || doomed.exists() {
+        let account = account.clone();
         work.procedure.will(
             Change::remove(name, Subject::Account, format!("delete {}", account.home.display())),
             move |_| {
-                if let Some(home) = home {
-                    files::remove_tree(&doomed)?;
-                    files::rename(&home, &doomed)?;
+                archive::clear_leftover(&account, &path)?;
+                let Some(home) = home else { return Ok(()) };
+                refuse_mounts(&home)?;
+                files::rename(&home, &doomed)?;
+                match inventory.get() {
+                    Some(inventory) => inventory.delete(&doomed, &home, account.uid),
+                    None => archive::clear_leftover(&account, &path),
                 }
-                files::remove_tree(&doomed)
             },
         );
     }
@@ -83,7 +93,6 @@ pub fn plan<'a>(ground: &'a Ground, clients: &'a Clients<'_>, leaver: &'a Leaver
         Change::remove(name, Subject::Account, "delete the account, its mail, its jobs and its port files"),
         move |ledger| {
             accounts::delete(name, account.gid)?;
-            let env_files = ledger.ports.keys().map(|service| ports::env_path(service, name).into());
             mail.into_iter().chain(env_files).try_for_each(|file: PathBuf| files::remove(&file))?;
             files::remove_tree(&presence::shelf(name))?;
             ledger.retire(name);
@@ -132,13 +141,17 @@ fn check_home(ground: &Ground, account: &Account) -> Result<Option<PathBuf>, Pro
     if trust::check(home.parent().unwrap_or(parent), &ground.database).is_err() {
         return refuse("lies in a folder that another user can alter");
     }
+    refuse_mounts(&real).map(|()| Some(real))
+}
+
+fn refuse_mounts(home: &Path) -> Result<(), Problem> {
     let points = mounts::points().remedy("mount /proc, then run again")?;
-    match points.iter().find(|point| point.starts_with(&real)) {
+    match points.iter().find(|point| point.starts_with(home)) {
         Some(point) => Err(Problem::new(
             format!("something is mounted at {}", point.display()),
             "nothing was deleted; unmount it, then run the stage again",
         )),
-        None => Ok(Some(real)),
+        None => Ok(()),
     }
 }
 
@@ -181,7 +194,7 @@ fn manifest(ground: &Ground, leaver: &Leaver<'_>) -> Result<Manifest, Problem> {
     })
 }
 
-fn write_archive(path: &Path, manifest: &Manifest, trees: Vec<PathBuf>) -> Result<(), Problem> {
+fn write_archive(path: &Path, manifest: &Manifest, trees: Vec<PathBuf>) -> Result<Inventory, Problem> {
     let (name, shelf) = (&manifest.account.name, presence::shelf(&manifest.account.name));
     let is_theirs =
         |uid: Uid| uid == manifest.account.uid || manifest.subuids.iter().any(|range| range.contains(&uid.0));

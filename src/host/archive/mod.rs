@@ -1,6 +1,7 @@
 //! A destroyed account's archive. GNU tar reads and writes the files, so that every attribute is kept the way that
 //! standard tar expects it; the compression is done here, on several cores.
 
+mod inventory;
 mod tar;
 
 use std::collections::BTreeMap;
@@ -13,6 +14,8 @@ use std::path::{Path, PathBuf};
 use anyhow::Context;
 use serde::{Deserialize, Serialize};
 
+pub use self::inventory::Inventory;
+pub use self::tar::relative;
 use super::accounts::login::Shadow;
 use crate::ledger::{self, Record};
 use crate::model::{Account, Port, Problem, Remedy, ServiceName, Uid};
@@ -38,7 +41,7 @@ pub struct Manifest {
     pub subuids: Vec<Range<u32>>,
     pub subgids: Vec<Range<u32>>,
     pub ports: BTreeMap<ServiceName, Port>,
-    /// The service's env files, which may hold more than the port.
+    /// The services' env files. An archive that also has them as members knows their modes.
     pub env_files: BTreeMap<ServiceName, String>,
     pub record: Record,
 }
@@ -86,17 +89,13 @@ impl<'a> Sources<'a> {
     }
 }
 
-pub fn relative(path: &Path) -> &Path {
-    path.strip_prefix("/").unwrap_or(path)
-}
-
 /// Writes the archive, syncs it, reads it back and compares it with the files. Only then does it get its name.
 pub fn write(
     path: &Path,
     manifest: &Manifest,
     sources: &Sources<'_>,
     progress: impl Fn(u64, u64),
-) -> Result<(), Problem> {
+) -> Result<Inventory, Problem> {
     ledger::save(&sources.shelf.join(MANIFEST), VERSION, manifest)?;
     let draft = path.with_file_name(draft_name(path.file_name().unwrap_or_default()));
     files::remove(&draft)?;
@@ -111,9 +110,13 @@ pub fn write(
         file.sync_all()?;
         // Without this, the read below would check the page cache and not the disk.
         nix::fcntl::posix_fadvise(&file, 0, 0, nix::fcntl::PosixFadviseAdvice::POSIX_FADV_DONTNEED)?;
-        tar::compare(&members, &mut open(&draft)?, |done| progress(sources.bytes + done, total))?;
+        let mut inventory = Inventory::new(&draft)?;
+        let compared = |done| progress(sources.bytes + done, total);
+        tar::compare(&members, &mut open(&draft)?, compared, |member| inventory.add(member))?;
+        sources.trees.iter().try_for_each(|tree| inventory.check(tree, &sources.left_out))?;
         std::fs::rename(&draft, path)?;
-        anyhow::Ok(Dir::open(path.parent().unwrap_or(path))?.sync()?)
+        Dir::open(path.parent().unwrap_or(path))?.sync()?;
+        anyhow::Ok(inventory)
     };
     let written = write().with_context(|| format!("cannot archive to {}", path.display()));
     files::remove(&draft)?;
@@ -130,6 +133,35 @@ pub fn read_manifest(path: &Path) -> Result<Manifest, Problem> {
     let json = open(path).map_err(Into::into).and_then(|mut archive| tar::first_member(MANIFEST, &mut archive));
     let json = json.with_context(|| format!("{} is not an archive of an account", path.display())).remedy(DAMAGED)?;
     ledger::decode(&json, VERSION, DAMAGED).map_err(|problem| problem.at(path.display()))
+}
+
+/// Reads a whole archive again, for a `destroy` that was cut short.
+pub fn read_inventory(path: &Path) -> Result<Inventory, Problem> {
+    let read = || {
+        let mut inventory = Inventory::new(path)?;
+        tar::list(&mut open(path)?, |member| inventory.add(member))?;
+        anyhow::Ok(inventory)
+    };
+    read().with_context(|| format!("cannot read {}", path.display())).remedy(DAMAGED)
+}
+
+/// Where a home stands while it is deleted, so that its own name holds it whole or not at all.
+pub fn doomed_path(home: &Path) -> PathBuf {
+    home.with_file_name(draft_name(home.file_name().unwrap_or_default()))
+}
+
+/// Clears away what a killed `destroy` left beside a home, or the folder in which a killed `restore` unpacked it.
+pub fn clear_leftover(account: &Account, archive: &Path) -> Result<(), Problem> {
+    let doomed = doomed_path(&account.home);
+    match doomed.symlink_metadata() {
+        Err(_) => Ok(()),
+        Ok(found) if found.uid() == Uid::ROOT.0 => files::remove_tree(&doomed),
+        Ok(_) => {
+            let real = doomed.canonicalize().unwrap_or_else(|_| doomed.clone());
+            let archived_as = real.with_file_name(account.home.file_name().unwrap_or_default());
+            read_inventory(archive)?.delete(&doomed, &archived_as, account.uid)
+        }
+    }
 }
 
 /// Unpacks everything into an empty folder that only root can enter.

@@ -1,18 +1,23 @@
 //! GNU tar at one end of a pipe. It has no deadline, since a home can be of any size.
 
 use std::ffi::OsString;
-use std::io::{self, Read, Seek, Write};
+use std::io::{self, BufRead, BufReader, Read, Seek, Write};
 use std::os::fd::AsFd;
+use std::os::unix::ffi::OsStringExt;
 use std::path::{Path, PathBuf};
 use std::process::{Child, Command, Stdio};
 
 use anyhow::{Context, ensure};
 
-use super::relative;
 use crate::sys::process;
 
 const EVERY_ATTRIBUTE: [&str; 4] = ["--numeric-owner", "--acls", "--xattrs", "--xattrs-include=*"];
 const CHUNK: usize = 1 << 20;
+
+/// A file's name as a member.
+pub fn relative(path: &Path) -> &Path {
+    path.strip_prefix("/").unwrap_or(path)
+}
 
 fn tar(verb: &str) -> Command {
     let mut tar = process::command("tar");
@@ -71,8 +76,9 @@ pub fn create(
     to: &mut impl Write,
     progress: impl Fn(u64),
 ) -> anyhow::Result<()> {
+    // Not `--one-file-system`: to that, a btrfs subvolume is another one. The caller refuses real mounts.
     let mut tar = tar("--create");
-    tar.args(["--format=posix", "--sparse", "--one-file-system", "--anchored", "--no-wildcards"]);
+    tar.args(["--format=posix", "--sparse", "--anchored", "--no-wildcards"]);
     tar.args(left_out.iter().flat_map(|path| ["--exclude".as_ref(), relative(path)])).args(members);
     run(tar.stdout(Stdio::piped()), |child| {
         child.stdout.as_mut().map_or(Ok(()), |pipe| {
@@ -82,13 +88,66 @@ pub fn create(
     })
 }
 
-pub fn compare(members: &[OsString], archive: &mut impl Read, progress: impl Fn(u64)) -> anyhow::Result<()> {
-    let mut differences = process::input(b"")?;
-    let compared =
-        run(tar("--compare").args(members).stdin(Stdio::piped()).stdout(differences.try_clone()?), |child| {
-            feed(child, archive, progress)
+/// Compares the archive with the files, and tells `seen` of each member.
+pub fn compare(
+    members: &[OsString],
+    archive: &mut impl Read,
+    progress: impl Fn(u64),
+    mut seen: impl FnMut(&Path),
+) -> anyhow::Result<()> {
+    // The differences come among the names.
+    let mut difference = String::new();
+    let compared = name_members(tar("--compare").arg("--verbose").args(members), archive, progress, |line| {
+        let text = line.to_string_lossy();
+        if text.contains(": ") && (text.ends_with(" differs") || text.ends_with(" differ")) {
+            difference = text.into_owned();
+        }
+        seen(line);
+    });
+    compared.with_context(|| format!("it does not match the files {difference}"))
+}
+
+pub fn list(archive: &mut impl Read, seen: impl FnMut(&Path)) -> anyhow::Result<()> {
+    name_members(&mut tar("--list"), archive, |_| {}, seen)
+}
+
+fn name_members(
+    tar: &mut Command,
+    archive: &mut impl Read,
+    progress: impl Fn(u64),
+    mut seen: impl FnMut(&Path),
+) -> anyhow::Result<()> {
+    let mut names = process::input(b"")?;
+    tar.arg("--quoting-style=escape").stdin(Stdio::piped()).stdout(names.try_clone()?);
+    let ended = run(tar, |child| feed(child, archive, progress));
+    names.rewind()?;
+    for line in BufReader::new(names).split(b'\n') {
+        seen(&unescape(&line?));
+    }
+    ended
+}
+
+/// Undoes tar's `escape` style, which is that of a C string.
+fn unescape(line: &[u8]) -> PathBuf {
+    let (mut bytes, mut name) = (line.iter().copied(), Vec::with_capacity(line.len()));
+    while let Some(byte) = bytes.next() {
+        if byte != b'\\' {
+            name.push(byte);
+            continue;
+        }
+        name.push(match bytes.next().unwrap_or(byte) {
+            b'a' => 7,
+            b'b' => 8,
+            b't' => 9,
+            b'n' => 10,
+            b'v' => 11,
+            b'f' => 12,
+            b'r' => 13,
+            first @ b'0'..=b'3' => bytes.by_ref().take(2).fold(first & 7, |value, digit| value << 3 | digit & 7),
+            other => other,
         });
-    compared.context(format!("it does not match the files {}", beginning(&mut differences)?))
+    }
+    OsString::from_vec(name).into()
 }
 
 pub fn extract(into: &Path, archive: &mut impl Read) -> anyhow::Result<()> {
