@@ -18,7 +18,7 @@ use crate::commands::{
 use crate::engine::Options;
 use crate::home::worker;
 use crate::ledger::Stage;
-use crate::model::{Remedy, Subject};
+use crate::model::{Remedy, Topic};
 use crate::report::{Report, log, text};
 use crate::sys::{files, raw};
 use crate::{roster, source};
@@ -104,7 +104,7 @@ fn dispatch(cli: &Cli, invocation: &Invocation) -> Outcome {
             .map(|()| Exit::Done)
             .map_err(anyhow::Error::from)
             .remedy(files::WRITE_REMEDY)
-            .map_err(refusal(Subject::Setup)),
+            .map_err(refusal(Topic::SETUP)),
         Command::Creds(command) => creds::run(invocation, &command.request()),
         Command::Auth(command) => auth::run(invocation, command.request()),
         Command::Offboard(Offboard { user: None, .. }) => offboard::list::run(invocation),

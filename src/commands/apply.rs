@@ -4,10 +4,10 @@ use std::path::PathBuf;
 use std::time::Instant;
 
 use super::{Exit, Invocation, Outcome, offboard, refusal, require_root};
-use crate::engine::{self, Blueprint, Ground, Options};
+use crate::engine::{self, Context, Options, RunPlan};
 use crate::host::capacity::Memory;
 use crate::ledger::Stage;
-use crate::model::{Finding, Problem, Subject};
+use crate::model::{Finding, Problem, Topic};
 use crate::report::metrics::{self, Metrics};
 use crate::report::status::LastRun;
 use crate::report::{Report, log};
@@ -19,24 +19,24 @@ pub fn apply(invocation: &Invocation, options: Options) -> Outcome {
 }
 
 pub fn converge(invocation: &Invocation, options: Options) -> Result<Report, Vec<Finding>> {
-    let lock = Lock::acquire().map_err(refusal(Subject::Ledger))?;
+    let lock = Lock::acquire().map_err(refusal(Topic::LEDGER))?;
     let start = Instant::now();
-    let ground = invocation.fresh_ground(&lock).inspect_err(|findings| {
+    let context = invocation.fresh_context(&lock).inspect_err(|findings| {
         // A timer that is refused every time must show. Where no run has ever been, nothing is written.
         let path = LastRun::load()
             .map(|run| run.metrics_file)
             .or_else(|| invocation.follows_git.then(|| metrics::DEFAULT_PATH.into()));
         let _ = path.map(|path| record(&Report::planned(Vec::new(), findings.clone()), start, path, true, |_| {}));
     })?;
-    let clients = ground.clients();
-    let blueprint = engine::plan(&ground, &clients, options);
-    let figures = Figures::of(&blueprint);
-    let mut report = engine::apply(&lock, &ground, &clients, blueprint);
-    let path = ground.roster.host.metrics_file.clone().unwrap_or_else(|| metrics::DEFAULT_PATH.into());
+    let clients = context.clients();
+    let plan = engine::plan(&context, &clients, options);
+    let figures = Figures::of(&plan);
+    let mut report = engine::apply(&lock, &context, &clients, plan);
+    let path = context.roster.host.metrics_file.clone().unwrap_or_else(|| metrics::DEFAULT_PATH.into());
     if let Err(problem) =
-        record(&report, start, path, ground.refusal.is_some(), |metrics| figures.add_to(metrics, &ground))
+        record(&report, start, path, context.refusal.is_some(), |metrics| figures.add_to(metrics, &context))
     {
-        report.note(Finding::warning(None, Subject::Ledger, problem));
+        report.note(Finding::warning(None, Topic::LEDGER, problem));
     }
     log::summary(&report);
     Ok(report)
@@ -62,17 +62,17 @@ struct Figures {
 }
 
 impl Figures {
-    fn of(blueprint: &Blueprint<'_>) -> Self {
-        let states = || blueprint.said.states.iter().filter(|state| state.subject == Subject::Server);
+    fn of(plan: &RunPlan<'_>) -> Self {
+        let states = || plan.said.states.iter().filter(|state| state.subject == Topic::SERVER);
         Self {
-            expiring: blueprint.expiring,
+            expiring: plan.expiring,
             servers: ["running", "waiting", "parked"]
                 .map(|word| (word, states().filter(|state| state.word == word).count())),
         }
     }
 
-    fn add_to(&self, metrics: &mut Metrics, ground: &Ground) {
-        let pending = offboard::list::pending(ground);
+    fn add_to(&self, metrics: &mut Metrics, context: &Context) {
+        let pending = offboard::list::pending(context);
         let stages = [Stage::Cut, Stage::Revoke, Stage::Destroy]
             .map(|stage| (stage, pending.iter().filter(|row| row.next == stage).count()));
         metrics.gauges(
@@ -86,9 +86,9 @@ impl Figures {
             "Delivered credentials that expire within 14 days, or have expired.",
             self.expiring,
         );
-        metrics.gauge("users", "The roster's users on this host.", ground.users().len());
+        metrics.gauge("users", "The roster's users on this host.", context.users().len());
         metrics.gauges("servers", "Users' servers, as the last run found them.", "state", self.servers);
-        let Some(capacity) = &ground.roster.capacity else { return };
+        let Some(capacity) = &context.roster.capacity else { return };
         if let Some(most) = capacity.max_active_users {
             metrics.gauge("max_active_users", "The ceiling on users with a server.", most.0);
         }
@@ -101,9 +101,9 @@ impl Figures {
 
 pub fn plan(invocation: &Invocation, options: Options, check: bool) -> Outcome {
     require_root()?;
-    let ground = invocation.ground()?;
-    let blueprint = engine::plan(&ground, &ground.clients(), options);
-    let report = Report::planned(blueprint.changes(), blueprint.said.findings);
+    let context = invocation.context()?;
+    let plan = engine::plan(&context, &context.clients(), options);
+    let report = Report::planned(plan.changes(), plan.said.findings);
     Ok(match invocation.show(&report) {
         Exit::Done if check && !report.changes.is_empty() => Exit::ChangesFound,
         exit => exit,

@@ -8,10 +8,10 @@ use std::path::Path;
 use serde_json::{Value, json};
 
 use super::{Exit, Invocation, Outcome, refusal, require_root};
-use crate::engine::Ground;
+use crate::engine::Context;
 use crate::host::routes;
 use crate::ledger::{Ledger, RouteTable};
-use crate::model::{Checked, Finding, KubeUser, Login, Problem, Subject, Tier, UserName, listed, quoted};
+use crate::model::{Checked, Finding, KubeUser, Login, Problem, Tier, Topic, UserName, listed, quoted};
 use crate::roster::{self, Roster};
 use crate::services::transport::{text_at, texts_at};
 use crate::services::vault::Vault;
@@ -51,27 +51,28 @@ fn vault_section(flags: VaultFlags<'_>) -> String {
 
 pub fn run(invocation: &Invocation, flags: Option<VaultFlags<'_>>) -> Outcome {
     require_root()?;
-    let (section, mut ground) = (flags.map(vault_section), invocation.ground().or_else(|_| Ground::without_roster())?);
+    let (section, mut context) =
+        (flags.map(vault_section), invocation.context().or_else(|_| Context::without_roster())?);
     if let Some(section) = &section {
-        ground.roster =
-            parse(&format!("users: {{}}\n{section}")).map_err(|problems| Finding::errors(Subject::Roster, problems))?;
+        context.roster =
+            parse(&format!("users: {{}}\n{section}")).map_err(|problems| Finding::errors(Topic::ROSTER, problems))?;
     }
-    let field = ground.roster.vault.as_ref().and_then(|vault| Some((vault, vault.k8s_users.as_ref()?)));
+    let field = context.roster.vault.as_ref().and_then(|vault| Some((vault, vault.k8s_users.as_ref()?)));
     let entries = field
-        .map(|(vault, field)| users::observe(&Vault::connect(vault, ground.terms())?, field))
+        .map(|(vault, field)| users::observe(&Vault::connect(vault, context.client_options())?, field))
         .transpose()
-        .map_err(refusal(Subject::Vault))?;
-    let table = routes::observe().history(&Ledger::default()).map_err(refusal(Subject::Routes))?.published;
+        .map_err(refusal(Topic::VAULT))?;
+    let table = routes::observe().history(&Ledger::default()).map_err(refusal(Topic::ROUTES))?.published;
 
     let mut importer = Importer {
-        database: &ground.database,
+        database: &context.database,
         table: &table,
         entries: entries.as_ref(),
         claimed: BTreeSet::new(),
         logins: BTreeSet::new(),
     };
     let mut people: Vec<(&String, &Passwd)> =
-        ground.database.users.iter().filter(|(_, entry)| !entry.uid.is_system()).collect();
+        context.database.users.iter().filter(|(_, entry)| !entry.uid.is_system()).collect();
     people.sort_by_key(|(_, entry)| entry.uid);
     let body: String = people.into_iter().map(|(name, entry)| importer.describe(name, entry)).collect();
     let is_empty = body.lines().all(|line| line.trim().starts_with('#'));
@@ -81,7 +82,7 @@ pub fn run(invocation: &Invocation, flags: Option<VaultFlags<'_>>) -> Outcome {
         ("k8s_users entries that fit no account here", listed(unclaimed.map(|key| quoted(key)))),
         (
             "routes to accounts that /etc/passwd lacks",
-            listed(table.accounts().into_iter().filter(|name| !ground.database.users.contains_key(*name)).map(quoted)),
+            listed(table.accounts().into_iter().filter(|name| !context.database.users.contains_key(*name)).map(quoted)),
         ),
     ] {
         if !names.is_empty() {

@@ -6,7 +6,7 @@ use std::path::{Path, PathBuf};
 use include_dir::{Dir, DirEntry, include_dir};
 
 use super::{Exit, Invocation, Outcome, refusal};
-use crate::model::{Change, Effect, Problem, Subject};
+use crate::model::{Change, Effect, Problem, Topic};
 use crate::report::{Report, text};
 use crate::roster;
 use crate::sys::dir::Attributes;
@@ -34,7 +34,7 @@ pub fn run(invocation: &Invocation, folder: Option<&Path>) -> Outcome {
     );
     let folder = path.parent().unwrap_or(&path);
     if path.symlink_metadata().is_ok() {
-        return Err(refusal(Subject::Roster)(Problem::new(
+        return Err(refusal(Topic::ROSTER)(Problem::new(
             format!("{} exists", path.display()),
             "edit it, or name another folder",
         )));
@@ -44,7 +44,7 @@ pub fn run(invocation: &Invocation, folder: Option<&Path>) -> Outcome {
             "the timer is on, and would give the example people real accounts",
             "name another folder, edit its roster, then run `setup --roster` on it",
         );
-        return Err(refusal(Subject::Roster)(problem));
+        return Err(refusal(Topic::ROSTER)(problem));
     }
     let file =
         |name: &str, content: &str| (PathBuf::from(name), vec![(PathBuf::from(name), content.as_bytes().to_vec())]);
@@ -67,12 +67,12 @@ pub fn run(invocation: &Invocation, folder: Option<&Path>) -> Outcome {
             .filter(|_| !invocation.dry_run)
             .try_for_each(|(path, content)| files::write(&folder.join(path), content, Attributes::PUBLIC));
         written.map_err(|problem| {
-            refusal(Subject::Roster)(Problem::new(problem.cause, "name a folder that you can write, or run it as root"))
+            refusal(Topic::ROSTER)(Problem::new(problem.cause, "name a folder that you can write, or run it as root"))
         })?;
         report.changes.push(Change::new(
             Effect::Add,
             None,
-            Subject::Roster,
+            Topic::ROSTER,
             format!("write {}", folder.join(part).display()),
         ));
     }

@@ -21,8 +21,8 @@ use std::path::PathBuf;
 
 use serde::Serialize;
 
-use crate::engine::Ground;
-use crate::model::{Finding, Problem, Subject, Tier, UserName};
+use crate::engine::Context;
+use crate::model::{Finding, Problem, Tier, Topic, UserName};
 use crate::report::receipt::Receipt;
 use crate::report::{Report, text};
 use crate::source;
@@ -59,7 +59,7 @@ impl Exit {
 /// `Err` means that the command did not start, and changed nothing.
 pub type Outcome = Result<Exit, Vec<Finding>>;
 
-pub fn refusal(subject: Subject) -> impl Fn(Problem) -> Vec<Finding> {
+pub fn refusal(subject: Topic) -> impl Fn(Problem) -> Vec<Finding> {
     move |problem| vec![Finding::error(None, subject, problem)]
 }
 
@@ -91,9 +91,9 @@ impl Invocation {
         }
     }
 
-    pub fn ground(&self) -> Result<Ground, Vec<Finding>> {
+    pub fn context(&self) -> Result<Context, Vec<Finding>> {
         let (path, refusal) = self.roster_in_use()?;
-        Ok(Ground { refusal, ..Ground::load(&path)? })
+        Ok(Context { refusal, ..Context::load(&path)? })
     }
 
     /// With the reason why a later one in git is not.
@@ -101,20 +101,20 @@ impl Invocation {
         if !self.follows_git {
             return Ok((self.roster.clone(), None));
         }
-        source::State::load().and_then(|state| Ok((state.roster()?, state.refusal))).map_err(refusal(Subject::Roster))
+        source::State::load().and_then(|state| Ok((state.roster()?, state.refusal))).map_err(refusal(Topic::ROSTER))
     }
 
     /// Fetches the roster first, if it comes from git.
-    fn fresh_ground(&self, lock: &Lock) -> Result<Ground, Vec<Finding>> {
+    fn fresh_context(&self, lock: &Lock) -> Result<Context, Vec<Finding>> {
         let failure = self.follows_git.then(|| source::refresh(lock)).and_then(Result::err);
-        self.ground().map(|ground| Ground { refusal: failure.or(ground.refusal), ..ground })
+        self.context().map(|context| Context { refusal: failure.or(context.refusal), ..context })
     }
 
     /// What a changing command starts with. A dry run takes no lock.
-    fn begin(&self) -> Result<(Option<Lock>, Ground), Vec<Finding>> {
+    fn begin(&self) -> Result<(Option<Lock>, Context), Vec<Finding>> {
         require_root()?;
-        let lock = (!self.dry_run).then(Lock::acquire).transpose().map_err(refusal(Subject::Ledger))?;
-        Ok((lock, self.ground()?))
+        let lock = (!self.dry_run).then(Lock::acquire).transpose().map_err(refusal(Topic::LEDGER))?;
+        Ok((lock, self.context()?))
     }
 
     /// Ends a gated command with its receipt.
@@ -157,7 +157,7 @@ pub fn require_root() -> Result<(), Vec<Finding>> {
     let words =
         std::iter::once(program).chain(std::env::args_os().skip(1)).map(|word| shell_word(&word.to_string_lossy()));
     let remedy = format!("run: sudo {}", variables.chain(words).collect::<Vec<_>>().join(" "));
-    Err(refusal(Subject::Account)(Problem::new("this command needs root", remedy)))
+    Err(refusal(Topic::ACCOUNT)(Problem::new("this command needs root", remedy)))
 }
 
 /// A dry run needs no confirmation.
@@ -172,11 +172,11 @@ fn confirmed(name: &UserName, confirm: Option<&str>, dry_run: bool) -> Result<()
 }
 
 /// Refuses unless another admin of the roster can still use sudo here.
-fn spare_last_admin(ground: &Ground, name: &UserName) -> Result<(), Problem> {
+fn spare_last_admin(context: &Context, name: &UserName) -> Result<(), Problem> {
     let is_cut =
-        |other: &UserName| ground.ledger.accounts.get(other).is_some_and(|record| record.offboarding.is_some());
-    if ground.users().into_iter().any(|(other, user)| {
-        other != name && user.tier == Tier::Admin && !is_cut(other) && trust::is_sudoer(other, &ground.database)
+        |other: &UserName| context.ledger.accounts.get(other).is_some_and(|record| record.offboarding.is_some());
+    if context.users().into_iter().any(|(other, user)| {
+        other != name && user.tier == Tier::Admin && !is_cut(other) && trust::is_sudoer(other, &context.database)
     }) {
         return Ok(());
     }

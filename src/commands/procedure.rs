@@ -1,15 +1,15 @@
 //! The steps of a gated command. Unlike the routine run's, these may take things away.
 
 use crate::ledger::Ledger;
-use crate::model::{Change, Finding, Plan, Problem, Step, Subject};
+use crate::model::{Change, Finding, Plan, Problem, Step, Topic};
 use crate::report::Report;
 
-pub type Deed<'a> = Box<dyn FnOnce(&mut Ledger) -> Result<(), Problem> + 'a>;
-pub type Procedure<'a> = Plan<Deed<'a>>;
+pub type Action<'a> = Box<dyn FnOnce(&mut Ledger) -> Result<(), Problem> + 'a>;
+pub type Procedure<'a> = Plan<Action<'a>>;
 
 impl<'a> Procedure<'a> {
-    pub fn will(&mut self, change: Change, deed: impl FnOnce(&mut Ledger) -> Result<(), Problem> + 'a) {
-        self.step(change, Box::new(deed));
+    pub fn add(&mut self, change: Change, action: impl FnOnce(&mut Ledger) -> Result<(), Problem> + 'a) {
+        self.step(change, Box::new(action));
     }
 
     pub fn describe(self) -> Report {
@@ -42,6 +42,6 @@ impl<'a> Procedure<'a> {
 impl Report {
     /// Notes a failure to keep our own records.
     pub fn keep(&mut self, written: Result<(), Problem>) {
-        written.unwrap_or_else(|problem| self.note(Finding::error(None, Subject::Ledger, problem)));
+        written.unwrap_or_else(|problem| self.note(Finding::error(None, Topic::LEDGER, problem)));
     }
 }

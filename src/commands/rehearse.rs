@@ -7,14 +7,14 @@ use std::os::unix::process::ExitStatusExt;
 use std::path::{Path, PathBuf};
 use std::process::{Command, ExitStatus};
 
-use anyhow::Context;
+use anyhow::Context as _;
 use serde_json::json;
 
 use super::{Exit, Invocation, Outcome, apply, refusal, require_root};
-use crate::engine::{Ground, Options};
+use crate::engine::{Context, Options};
 use crate::home::{self, clone, inherit, kubeconfig};
 use crate::host::routes::Map;
-use crate::model::{Finding, Problem, Remedy, Subject};
+use crate::model::{Finding, Problem, Remedy, Topic};
 use crate::report::text::{self, BOLD, printable};
 use crate::sys::dir::Entry;
 use crate::sys::{files, lock, process};
@@ -35,7 +35,7 @@ pub fn start() -> Outcome {
             .status()
             .context("cannot start the rehearsal")
     };
-    run().map(passed).remedy(REMEDY).map_err(refusal(Subject::Roster))
+    run().map(passed).remedy(REMEDY).map_err(refusal(Topic::ROSTER))
 }
 
 fn passed(status: ExitStatus) -> Exit {
@@ -46,17 +46,17 @@ fn passed(status: ExitStatus) -> Exit {
 
 pub fn run(invocation: &Invocation, options: Options, command: &[OsString]) -> Outcome {
     let program = std::env::current_exe().ok();
-    sandbox::enter().remedy(REMEDY).map_err(refusal(Subject::Roster))?;
+    sandbox::enter().remedy(REMEDY).map_err(refusal(Topic::ROSTER))?;
     let exposed = expose_samples(&invocation.roster);
     let mut first = apply::converge(invocation, options)?;
     first.findings.extend(exposed);
     let second = apply::converge(invocation, options)?;
-    let ground = invocation.ground()?;
+    let context = invocation.context()?;
     invocation.print(&json!({"first": first, "second": second}), |out| {
         writeln!(out, "{BOLD}== First pass, on a throwaway view of this host{BOLD:#}\n")?;
         text::report(out, &first)?;
         writeln!(out, "\n{BOLD}== What the view now holds{BOLD:#}\n")?;
-        tour(out, &ground)?;
+        tour(out, &context)?;
         writeln!(out, "{BOLD}== Second pass{BOLD:#}\n")?;
         text::by_user(out, &second.changes, &[])?;
         text::summary(out, &second.summary(), second.errors() == 0)?;
@@ -68,7 +68,7 @@ pub fn run(invocation: &Invocation, options: Options, command: &[OsString]) -> O
     let bin = Path::new(lock::RUN_DIR).join("bin");
     program
         .map_or(Ok(()), |program| files::link(&bin.join("provision-users"), &program))
-        .map_err(refusal(Subject::Roster))?;
+        .map_err(refusal(Topic::ROSTER))?;
     let path = format!("{}:{}", bin.display(), process::PATH);
     let status = Command::new(name)
         .args(arguments)
@@ -77,7 +77,7 @@ pub fn run(invocation: &Invocation, options: Options, command: &[OsString]) -> O
         .status();
     let status =
         status.with_context(|| format!("cannot run {}", name.display())).remedy("name a program that is installed");
-    let status = status.map_err(refusal(Subject::Roster))?;
+    let status = status.map_err(refusal(Topic::ROSTER))?;
     Ok(if status.success() { exit } else { passed(status) })
 }
 
@@ -95,16 +95,16 @@ fn expose_samples(path: &Path) -> Option<Finding> {
         "other users cannot read the base or the repository beside the roster; they were opened up for the rehearsal only",
         "before a real `apply`, move them to a folder that everyone can read, such as /srv",
     );
-    (opened > 0).then(|| Finding::warning(None, Subject::Inherit, problem))
+    (opened > 0).then(|| Finding::warning(None, Topic::INHERIT, problem))
 }
 
 /// Reads back from the view's disk what the first pass made.
-fn tour(out: &mut impl Write, ground: &Ground) -> io::Result<()> {
-    let users = ground.users();
-    let present = users.iter().filter_map(|(name, user)| Some((name, user, ground.database.users.get(&***name)?)));
+fn tour(out: &mut impl Write, context: &Context) -> io::Result<()> {
+    let users = context.users();
+    let present = users.iter().filter_map(|(name, user)| Some((name, user, context.database.users.get(&***name)?)));
     for (name, user, entry) in present.take(USERS_SHOWN) {
         let Ok(home) = home::open(&entry.account(name)) else { continue };
-        let groups = std::iter::once(&***name).chain(ground.database.listed_groups(name).iter().map(String::as_str));
+        let groups = std::iter::once(&***name).chain(context.database.listed_groups(name).iter().map(String::as_str));
         let groups = groups.collect::<Vec<_>>().join(",");
         writeln!(
             out,
@@ -116,7 +116,7 @@ fn tour(out: &mut impl Write, ground: &Ground) -> io::Result<()> {
         for (place, target) in inherit::links_in(&home)? {
             writeln!(out, "  ~/{} -> {}", printable(&place), printable(&target.to_string_lossy()))?;
         }
-        for place in ground.roster.repo.iter().flat_map(|repo| clone::orders(user, repo)).map(|order| order.place()) {
+        for place in context.roster.repo.iter().flat_map(|repo| clone::orders(user, repo)).map(|order| order.place()) {
             let head = home::file::observe(
                 Entry::Is(&home),
                 &format!("{}/.git/HEAD", place.trim_start_matches("~/")),

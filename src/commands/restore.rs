@@ -4,61 +4,61 @@ use std::path::{Path, PathBuf};
 
 use super::procedure::Procedure;
 use super::{Invocation, Outcome, refusal};
-use crate::engine::Ground;
+use crate::engine::Context;
 use crate::host::accounts::{self, presence};
 use crate::host::archive::{self, Manifest, relative};
 use crate::host::ports;
 use crate::ledger::Ledger;
-use crate::model::{Change, Problem, Remedy, ServiceName, Subject, UserName, listed};
+use crate::model::{Change, Problem, Remedy, ServiceName, Topic, UserName, listed};
 use crate::sys::dir::Attributes;
 use crate::sys::{files, trust};
 
 pub fn run(invocation: &Invocation, name: &UserName, archive: &Path) -> Outcome {
-    let (_lock, ground) = invocation.begin()?;
+    let (_lock, context) = invocation.begin()?;
     let archive = std::path::absolute(archive).unwrap_or_else(|_| archive.to_owned());
     // An archive says which groups the account is in, so it is obeyed like a roster.
-    let manifest = trust::check(&archive, &ground.database).and_then(|()| archive::read_manifest(&archive));
+    let manifest = trust::check(&archive, &context.database).and_then(|()| archive::read_manifest(&archive));
     let manifest = manifest
-        .and_then(|manifest| check(&ground, name, &manifest).map(|()| manifest))
-        .map_err(refusal(Subject::Account))?;
-    let procedure = plan(&ground, &archive, &manifest);
+        .and_then(|manifest| check(&context, name, &manifest).map(|()| manifest))
+        .map_err(refusal(Topic::ACCOUNT))?;
+    let procedure = plan(&context, &archive, &manifest);
     let report =
-        if invocation.dry_run { procedure.describe() } else { procedure.until_failure(&mut ground.ledger.clone()) };
+        if invocation.dry_run { procedure.describe() } else { procedure.until_failure(&mut context.ledger.clone()) };
     let remains = "the lock on the account: put their entry back in the roster, and `apply` lifts it".to_owned();
     Ok(invocation.conclude(name, "restore", report, vec![remains]))
 }
 
-fn check(ground: &Ground, name: &UserName, Manifest { account, .. }: &Manifest) -> Result<(), Problem> {
+fn check(context: &Context, name: &UserName, Manifest { account, .. }: &Manifest) -> Result<(), Problem> {
     if account.name != *name {
         return Err(Problem::new(
             format!("this is the archive of {}, not of {name}", account.name),
             "name the right archive",
         ));
     }
-    let record = ground.ledger.accounts.get(name);
+    let record = context.ledger.accounts.get(name);
     // A `destroy` or a `restore` that was cut short.
     let is_under_way = record.is_some_and(|record| {
         record.uid == account.uid && record.offboarding.as_ref().is_some_and(|progress| progress.archive.is_some())
     });
-    let holder = ground
+    let holder = context
         .ledger
         .accounts
         .iter()
         .find(|(other, record)| *other != name && record.uid == account.uid)
         .map(|(other, _)| other.to_string());
     let holder =
-        holder.or_else(|| ground.database.names_of(account.uid).iter().find(|other| ***other != **name).cloned());
-    let group = ground
+        holder.or_else(|| context.database.names_of(account.uid).iter().find(|other| ***other != **name).cloned());
+    let group = context
         .database
         .group_name(account.gid)
         .filter(|group| ![&**name, "users"].contains(group) && !crate::model::Uid(account.gid.0).is_system());
     let obstacle = match (holder, group) {
         (Some(holder), _) => format!("UID {} is now that of {holder}", account.uid),
-        (_, Some(group)) if !ground.database.holders_of(account.gid).is_empty() && account.gid.0 == account.uid.0 => {
+        (_, Some(group)) if !context.database.holders_of(account.gid).is_empty() && account.gid.0 == account.uid.0 => {
             format!("GID {} is now that of {group}", account.gid)
         }
         _ if is_under_way => return Ok(()),
-        _ if ground.database.users.contains_key(&**name) => format!("an account named {name} exists"),
+        _ if context.database.users.contains_key(&**name) => format!("an account named {name} exists"),
         _ if account.home.symlink_metadata().is_ok() => format!("{} exists", account.home.display()),
         _ if account.uid.is_system() || !account.home.is_absolute() => {
             "the archive describes no person's account".to_owned()
@@ -71,10 +71,10 @@ fn check(ground: &Ground, name: &UserName, Manifest { account, .. }: &Manifest) 
     ))
 }
 
-fn plan<'a>(ground: &'a Ground, path: &'a Path, manifest: &'a Manifest) -> Procedure<'a> {
+fn plan<'a>(context: &'a Context, path: &'a Path, manifest: &'a Manifest) -> Procedure<'a> {
     let (account, mut procedure) = (&manifest.account, Procedure::default());
     let name = &account.name;
-    let add = |summary: String| Change::add(name, Subject::Account, summary);
+    let add = |summary: String| Change::add(name, Topic::ACCOUNT, summary);
     let enrol = move |ledger: &mut Ledger, archive: Option<&Path>| {
         let mut record = manifest.record.clone();
         let progress = record.offboarding.get_or_insert_default();
@@ -82,23 +82,23 @@ fn plan<'a>(ground: &'a Ground, path: &'a Path, manifest: &'a Manifest) -> Proce
         ledger.take_back(name, record, &manifest.ports);
         ledger.save()
     };
-    procedure.will(add(format!("unpack {}", account.home.display())), move |ledger| {
+    procedure.add(add(format!("unpack {}", account.home.display())), move |ledger| {
         enrol(ledger, Some(path))?;
         unpack(path, manifest, ledger)
     });
     let (groups, gone): (Vec<&String>, Vec<&String>) =
-        manifest.groups.iter().partition(|group| ground.database.groups.contains_key(*group));
+        manifest.groups.iter().partition(|group| context.database.groups.contains_key(*group));
     if !gone.is_empty() {
         procedure.warn(
             name,
-            Subject::Account,
+            Topic::ACCOUNT,
             Problem::new(
                 format!("these groups of theirs are gone: {}", listed(gone)),
                 "`apply` makes those of the tier",
             ),
         );
     }
-    procedure.will(add(format!("create with UID {}, locked and expired", account.uid)), move |ledger| {
+    procedure.add(add(format!("create with UID {}, locked and expired", account.uid)), move |ledger| {
         accounts::recreate(account, &manifest.shell, &manifest.comment, manifest.shadow.as_ref(), &groups)?;
         accounts::return_subordinates(name, &manifest.subuids, &manifest.subgids)?;
         enrol(ledger, None)

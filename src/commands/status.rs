@@ -3,44 +3,44 @@
 use std::collections::BTreeMap;
 
 use super::{Exit, Invocation, Outcome, require_root};
-use crate::engine::{self, Ground, Options};
-use crate::model::{ServiceName, Subject, UserName};
+use crate::engine::{self, Context, Options};
+use crate::model::{ServiceName, Topic, UserName};
 use crate::report::status::{LastRun, Row, Status};
 use crate::roster::User;
 
 pub fn run(invocation: &Invocation) -> Outcome {
     require_root()?;
-    let status = gather(&invocation.ground()?);
+    let status = gather(&invocation.context()?);
     invocation.print(&status, |out| status.write(out));
     Ok(Exit::after(&status.findings))
 }
 
-fn gather(ground: &Ground) -> Status {
-    let blueprint = engine::plan(ground, &ground.clients(), Options::default());
-    let users = ground.users();
+fn gather(context: &Context) -> Status {
+    let plan = engine::plan(context, &context.clients(), Options::default());
+    let users = context.users();
     let states: BTreeMap<_, _> =
-        blueprint.said.states.iter().map(|state| ((&state.user, state.subject), state.word)).collect();
+        plan.said.states.iter().map(|state| ((&state.user, state.subject), state.word)).collect();
     let row = |(&name, user): (&&UserName, &&User)| {
         let state = |subject| states.get(&(name, subject)).copied();
         Row {
             user: name.clone(),
             tier: user.tier,
-            account: state(Subject::Account),
-            server: state(Subject::Server),
-            port: blueprint.ledger.port(&ServiceName::t3(), name),
-            clone: state(Subject::Clone),
-            kubeconfig: state(Subject::Kubeconfig),
-            cluster: state(Subject::Cluster),
-            group: state(Subject::Group),
-            credentials: state(Subject::Credentials),
+            account: state(Topic::ACCOUNT),
+            server: state(Topic::SERVER),
+            port: plan.ledger.port(&ServiceName::t3(), name),
+            clone: state(Topic::CLONE),
+            kubeconfig: state(Topic::KUBECONFIG),
+            cluster: state(Topic::CLUSTER),
+            group: state(Topic::GROUP),
+            credentials: state(Topic::CREDENTIALS),
         }
     };
     Status {
         users: users.iter().map(row).collect(),
-        drift: blueprint.changes(),
-        pending_offboardings: super::offboard::list::pending(ground),
-        findings: blueprint.said.findings.clone(),
-        off: ground.roster.parts_off(),
+        drift: plan.changes(),
+        pending_offboardings: super::offboard::list::pending(context),
+        findings: plan.said.findings.clone(),
+        off: context.roster.parts_off(),
         last_run: LastRun::load(),
     }
 }

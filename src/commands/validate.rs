@@ -6,16 +6,16 @@ use std::path::Path;
 use super::{Exit, Invocation, Outcome, setup};
 use crate::home::kubeconfig::Cluster;
 use crate::host::{settings, units};
-use crate::model::{Finding, Problem, Subject};
+use crate::model::{Finding, Problem, Topic};
 use crate::report::{Report, count, tally, text};
 use crate::roster::{self, Roster};
 use crate::sys::trust::Trust;
 
 pub fn run(invocation: &Invocation) -> Outcome {
     let (path, refusal) = invocation.roster_in_use()?;
-    let roster = roster::read(&path).map_err(|problems| Finding::errors(Subject::Roster, problems))?;
+    let roster = roster::read(&path).map_err(|problems| Finding::errors(Topic::ROSTER, problems))?;
     let report =
-        Report::planned(Vec::new(), [Finding::errors(Subject::Roster, refusal), check_named_files(&roster)].concat());
+        Report::planned(Vec::new(), [Finding::errors(Topic::ROSTER, refusal), check_named_files(&roster)].concat());
     if report.errors() > 0 {
         return Err(report.findings);
     }
@@ -45,23 +45,23 @@ fn check_named_files(roster: &Roster) -> Vec<Finding> {
         });
     };
     if let Some(path) = roster.base() {
-        check(Subject::Inherit, &[path], &|| None);
+        check(Topic::INHERIT, &[path], &|| None);
     }
     if let Some(path) = roster.managed_settings() {
-        check(Subject::Settings, &[path], &|| settings::read(path, Trust::Waived).err());
+        check(Topic::SETTINGS, &[path], &|| settings::read(path, Trust::Waived).err());
     }
     if let Some(section) = &roster.kubernetes {
         let paths: Vec<&Path> = section.kubeconfig.iter().chain(&section.ca_file).map(AsRef::as_ref).collect();
-        check(Subject::Kubeconfig, &paths, &|| Cluster::read(section, Trust::Waived).err());
+        check(Topic::KUBECONFIG, &paths, &|| Cluster::read(section, Trust::Waived).err());
     }
     for path in roster.services.values().filter_map(|service| service.template.as_deref()) {
-        check(Subject::Server, &[path], &|| units::read_template(path, Trust::Waived).err());
+        check(Topic::SERVER, &[path], &|| units::read_template(path, Trust::Waived).err());
     }
     if let Some(path) = &roster.host.packages {
-        check(Subject::Setup, &[path], &|| setup::read_packages(roster, Trust::Waived).err()?.into_iter().next());
+        check(Topic::SETUP, &[path], &|| setup::read_packages(roster, Trust::Waived).err()?.into_iter().next());
     }
     if let Some(path) = &roster.host.tools {
-        check(Subject::Setup, &[path], &|| setup::read_tools(roster, Trust::Waived).err()?.into_iter().next());
+        check(Topic::SETUP, &[path], &|| setup::read_tools(roster, Trust::Waived).err()?.into_iter().next());
     }
     findings
 }

@@ -9,22 +9,22 @@ use std::collections::BTreeMap;
 use std::path::Path;
 
 pub use apply::{apply, apply_for};
-pub use plan::{Blueprint, Options, plan, plan_machine};
+pub use plan::{Options, RunPlan, plan, plan_machine};
 pub use shared::Remote;
 
 use crate::ledger::Ledger;
-use crate::model::{Finding, Problem, Subject, UserName};
+use crate::model::{Finding, Problem, Topic, UserName};
 use crate::roster::{self, Roster, User};
 use crate::sandbox;
 use crate::services::Clients;
-use crate::services::transport::Terms;
+use crate::services::transport::ClientOptions;
 use crate::sys::passwd::Database;
 use crate::sys::pool;
 use crate::sys::trust::{self, Trust};
 
 /// What every root command starts from. Without any part of it, nothing can safely be decided.
 #[derive(Debug)]
-pub struct Ground {
+pub struct Context {
     pub roster: Roster,
     pub database: Database,
     pub ledger: Ledger,
@@ -36,28 +36,28 @@ pub struct Ground {
     pub refusal: Option<Problem>,
 }
 
-impl Ground {
+impl Context {
     pub fn load(roster_path: &Path) -> Result<Self, Vec<Finding>> {
-        let (ledger, ground) = pool::both(Ledger::load, || Self::with_roster(roster_path));
-        ground?.with(ledger)
+        let (ledger, context) = pool::both(Ledger::load, || Self::with_roster(roster_path));
+        context?.with(ledger)
     }
 
     fn with(self, ledger: Result<Ledger, Problem>) -> Result<Self, Vec<Finding>> {
-        ledger.map(|ledger| Self { ledger, ..self }).map_err(|problem| Finding::errors(Subject::Ledger, [problem]))
+        ledger.map(|ledger| Self { ledger, ..self }).map_err(|problem| Finding::errors(Topic::LEDGER, [problem]))
     }
 
     fn with_roster(roster_path: &Path) -> Result<Self, Vec<Finding>> {
-        let mut ground = Self::blank()?;
+        let mut context = Self::blank()?;
         // The check comes before the read: a file that passes cannot be swapped in between.
-        ground.distrust = trust::check(roster_path, &ground.database).err();
-        if let Some(problem) = ground.distrust.clone().filter(|_| !ground.rehearsal) {
+        context.distrust = trust::check(roster_path, &context.database).err();
+        if let Some(problem) = context.distrust.clone().filter(|_| !context.rehearsal) {
             return Err(Finding::errors(
-                Subject::Roster,
+                Topic::ROSTER,
                 [if roster_path.exists() { problem } else { roster::missing(roster_path) }],
             ));
         }
-        ground.roster = roster::read(roster_path).map_err(|problems| Finding::errors(Subject::Roster, problems))?;
-        Ok(ground)
+        context.roster = roster::read(roster_path).map_err(|problems| Finding::errors(Topic::ROSTER, problems))?;
+        Ok(context)
     }
 
     /// With a roster that lists nobody, and has every part off.
@@ -68,8 +68,8 @@ impl Ground {
     fn blank() -> Result<Self, Vec<Finding>> {
         Ok(Self {
             roster: roster::parse("users: {}", Path::new(""), Path::new("/"))
-                .map_err(|problems| Finding::errors(Subject::Roster, problems))?,
-            database: Database::read().map_err(|problem| Finding::errors(Subject::Account, [problem]))?,
+                .map_err(|problems| Finding::errors(Topic::ROSTER, problems))?,
+            database: Database::read().map_err(|problem| Finding::errors(Topic::ACCOUNT, [problem]))?,
             ledger: Ledger::default(),
             host_name: nix::unistd::gethostname().unwrap_or_default().to_string_lossy().into_owned(),
             rehearsal: sandbox::is_inside(),
@@ -88,13 +88,13 @@ impl Ground {
         self.wanted().filter(|(_, user)| user.is_on(&self.host_name)).collect()
     }
 
-    pub fn terms(&self) -> Terms<'_> {
-        Terms { trust: self.trust(), patience: self.roster.service_timeout(), read_only: self.rehearsal }
+    pub fn client_options(&self) -> ClientOptions<'_> {
+        ClientOptions { trust: self.trust(), patience: self.roster.service_timeout(), read_only: self.rehearsal }
     }
 
     /// A roster that root would not obey must not choose where root's tokens are sent.
     pub fn clients(&self) -> Clients<'_> {
-        Clients::new(self.distrust.is_none().then_some(&self.roster), self.terms())
+        Clients::new(self.distrust.is_none().then_some(&self.roster), self.client_options())
     }
 
     pub fn trust(&self) -> Trust<'_> {

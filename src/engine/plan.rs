@@ -1,7 +1,7 @@
 use std::collections::BTreeMap;
 use std::convert::Infallible;
 
-use super::Ground;
+use super::Context;
 use super::credentials::sync::Sync;
 use super::shared::{self, Remote};
 use crate::home::inherit::{self, Base};
@@ -11,8 +11,8 @@ use crate::home::{self, Contents};
 use crate::host::owned::Write;
 use crate::host::{accounts, capacity, ports, routes, settings, shell, units};
 use crate::ledger::{Identity, Ledger};
-use crate::model::{Change, Plan, Problem, ServiceName, Step, Subject, UserName};
-use crate::roster::{Member, Person, User};
+use crate::model::{Change, Plan, Problem, ServiceName, Step, Topic, UserName};
+use crate::roster::{Grantee, Member, User};
 use crate::services::Clients;
 use crate::sys::{pool, sockets};
 
@@ -23,12 +23,12 @@ pub struct Options {
 
 /// Every step of a run, in the order in which they are carried out.
 #[derive(Debug, Default)]
-pub struct Blueprint<'a> {
+pub struct RunPlan<'a> {
     /// The ledger as it must be saved before the first step.
     pub ledger: Ledger,
     pub members: Vec<Member<'a>>,
     /// Everyone, on any host, who may be granted something new.
-    pub people: Vec<Person<'a>>,
+    pub people: Vec<Grantee<'a>>,
     /// The findings and states of all subjects.
     pub said: Plan<Infallible>,
     /// How many delivered credentials are near their expiry, or past it.
@@ -58,45 +58,45 @@ struct Servers {
     units: units::Observation,
 }
 
-pub fn plan<'a>(ground: &'a Ground, clients: &Clients<'_>, options: Options) -> Blueprint<'a> {
-    let users = ground.users();
-    let logins: Vec<_> = ground.wanted().map(|(_, user)| &user.authentik_user).collect();
-    let remote = Remote::observe(&ground.roster, clients, &logins);
-    let mut blueprint = Blueprint::new(ground);
-    blueprint.plan_people(ground, &remote);
-    blueprint.plan_accounts(ground, &users);
-    let base = blueprint.plan_machine(ground);
-    let (services, trust) = (ground.roster.all_services(), ground.trust());
+pub fn plan<'a>(context: &'a Context, clients: &Clients<'_>, options: Options) -> RunPlan<'a> {
+    let users = context.users();
+    let logins: Vec<_> = context.wanted().map(|(_, user)| &user.authentik_user).collect();
+    let remote = Remote::observe(&context.roster, clients, &logins);
+    let mut plan = RunPlan::new(context);
+    plan.plan_people(context, &remote);
+    plan.plan_accounts(context, &users);
+    let base = plan.plan_machine(context);
+    let (services, trust) = (context.roster.all_services(), context.trust());
     let look = || Servers {
         maps: routes::observe(),
         listeners: sockets::listeners(),
         ports: ports::observe(&services),
         units: units::observe(&services, trust),
     };
-    let (servers, ()) = pool::both(look, || blueprint.plan_homes(ground, base.as_ref()));
-    blueprint.plan_servers(ground, &users, servers, options);
-    blueprint.plan_credentials(ground, clients);
-    blueprint.plan_shared(ground, clients, &remote);
-    blueprint
+    let (servers, ()) = pool::both(look, || plan.plan_homes(context, base.as_ref()));
+    plan.plan_servers(context, &users, servers, options);
+    plan.plan_credentials(context, clients);
+    plan.plan_shared(context, clients, &remote);
+    plan
 }
 
 /// Only the machine-wide layer, which is the same whoever is listed.
-pub fn plan_machine(ground: &Ground) -> Blueprint<'_> {
-    let mut blueprint = Blueprint::new(ground);
-    blueprint.plan_machine(ground);
-    blueprint
+pub fn plan_machine(context: &Context) -> RunPlan<'_> {
+    let mut plan = RunPlan::new(context);
+    plan.plan_machine(context);
+    plan
 }
 
-impl<'a> Blueprint<'a> {
-    fn new(ground: &Ground) -> Self {
-        let mut blueprint = Self { ledger: ground.ledger.clone(), ..Self::default() };
-        if let Some(problem) = &ground.distrust {
-            blueprint.said.warn(None, Subject::Roster, problem.clone().at("outside a rehearsal"));
+impl<'a> RunPlan<'a> {
+    fn new(context: &Context) -> Self {
+        let mut plan = Self { ledger: context.ledger.clone(), ..Self::default() };
+        if let Some(problem) = &context.distrust {
+            plan.said.warn(None, Topic::ROSTER, problem.clone().at("outside a rehearsal"));
         }
-        if let Some(problem) = &ground.refusal {
-            blueprint.said.fail(None, Subject::Roster, problem.clone().at("the last good roster stays in use"));
+        if let Some(problem) = &context.refusal {
+            plan.said.fail(None, Topic::ROSTER, problem.clone().at("the last good roster stays in use"));
         }
-        blueprint
+        plan
     }
 
     pub fn changes(&self) -> Vec<Change> {
@@ -130,13 +130,13 @@ impl<'a> Blueprint<'a> {
         [host.concat(), servers.concat(), shared.changes(), Step::changes(clones), Step::changes(late_files)].concat()
     }
 
-    fn plan_accounts(&mut self, ground: &Ground, users: &Users<'a>) {
+    fn plan_accounts(&mut self, context: &Context, users: &Users<'a>) {
         let mut granted = users.clone();
         granted.retain(|name, _| !self.ledger.shared.frozen.contains_key(*name));
-        let observation = accounts::observe(&granted, &ground.database, &self.ledger);
-        let (plan, members) = accounts::plan(&ground.roster, &granted, &observation, &mut self.ledger);
+        let observation = accounts::observe(&granted, &context.database, &self.ledger);
+        let (plan, members) = accounts::plan(&context.roster, &granted, &observation, &mut self.ledger);
         (self.accounts, self.members) = (self.said.absorb(plan), members);
-        for Person { name, user, email } in &self.people {
+        for Grantee { name, user, email } in &self.people {
             let is_member = self.members.binary_search_by_key(name, Member::name).is_ok();
             if let Some(record) = self.ledger.accounts.get_mut(*name).filter(|_| is_member) {
                 let email = email.clone().or_else(|| record.identity.take()?.email);
@@ -160,34 +160,34 @@ impl<'a> Blueprint<'a> {
                     format!("run `provision-users offboard {name} --stage cut`, or put their entry back"),
                 ),
             };
-            self.said.warn(name, Subject::Account, problem);
+            self.said.warn(name, Topic::ACCOUNT, problem);
         }
     }
 
     /// Gives the config base, if it can be read.
-    fn plan_machine(&mut self, ground: &Ground) -> Option<Base> {
-        self.files = self.said.absorb(shell::plan(&shell::observe(&ground.roster, ground.trust()), &mut self.ledger));
-        if let Some(observation) = settings::observe(&ground.roster, ground.trust()) {
+    fn plan_machine(&mut self, context: &Context) -> Option<Base> {
+        self.files = self.said.absorb(shell::plan(&shell::observe(&context.roster, context.trust()), &mut self.ledger));
+        if let Some(observation) = settings::observe(&context.roster, context.trust()) {
             self.files.extend(self.said.absorb(settings::plan(&observation, &mut self.ledger)));
         }
-        let base = self.usable(Subject::Inherit, ground.roster.base().map(|path| Base::read(path, &ground.ledger)))?;
+        let base = self.usable(Topic::INHERIT, context.roster.base().map(|path| Base::read(path, &context.ledger)))?;
         self.skel = self.said.absorb(inherit::machine::plan(&base, &inherit::machine::observe(), &mut self.ledger));
         Some(base)
     }
 
     /// What a source gave, or nothing after reporting why not. Only what depends on it is held up.
-    fn usable<T>(&mut self, subject: Subject, source: Option<Result<T, Problem>>) -> Option<T> {
+    fn usable<T>(&mut self, subject: Topic, source: Option<Result<T, Problem>>) -> Option<T> {
         source?.map_err(|problem| self.said.fail(None, subject, problem)).ok()
     }
 
-    fn plan_homes(&mut self, ground: &Ground, base: Option<&Base>) {
-        let roster = &ground.roster;
-        if let Some(problem) = base.and_then(|base| base.barrier(&self.members, &ground.database)) {
-            self.said.fail(None, Subject::Inherit, problem);
+    fn plan_homes(&mut self, context: &Context, base: Option<&Base>) {
+        let roster = &context.roster;
+        if let Some(problem) = base.and_then(|base| base.barrier(&self.members, &context.database)) {
+            self.said.fail(None, Topic::INHERIT, problem);
         }
         let cluster = self.usable(
-            Subject::Kubeconfig,
-            roster.kubernetes.as_ref().map(|section| Cluster::read(section, ground.trust())),
+            Topic::KUBECONFIG,
+            roster.kubernetes.as_ref().map(|section| Cluster::read(section, context.trust())),
         );
         let contents = Contents { base, cluster: cluster.as_ref(), repo: roster.repo.as_ref() };
         let observations = home::observe(&self.members, contents, &self.ledger);
@@ -195,8 +195,8 @@ impl<'a> Blueprint<'a> {
         (self.homes, self.clones) = (self.said.absorb(plan), clones);
     }
 
-    fn plan_servers(&mut self, ground: &Ground, users: &Users<'_>, seen: Servers, options: Options) {
-        let (services, members) = (ground.roster.all_services(), &self.members);
+    fn plan_servers(&mut self, context: &Context, users: &Users<'_>, seen: Servers, options: Options) {
+        let (services, members) = (context.roster.all_services(), &self.members);
         let Servers { maps, listeners, .. } = seen;
         let (plan, assigned) =
             ports::plan(&services, members, &seen.ports, (&maps.table, &listeners), &mut self.ledger);
@@ -212,13 +212,13 @@ impl<'a> Blueprint<'a> {
             .filter(|(name, user)| user.parked && self.ledger.accounts.contains_key(**name))
             .map(|(name, _)| *name)
             .collect();
-        let no_systemd = if ground.rehearsal {
+        let no_systemd = if context.rehearsal {
             Problem::new("a rehearsal starts no unit, so they are only enabled", "`apply` starts them")
         } else {
             Problem::new("systemd is not running, so units are enabled and not started", "they start at the next boot")
         };
         let (section, active) =
-            (ground.roster.capacity.as_ref(), members.iter().filter(|member| !member.user.parked).count());
+            (context.roster.capacity.as_ref(), members.iter().filter(|member| !member.user.parked).count());
         let budgets = capacity::plan(
             section,
             &services.keys().collect::<Vec<_>>(),

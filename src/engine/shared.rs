@@ -2,11 +2,11 @@
 
 use std::collections::{BTreeSet, HashMap};
 
-use super::{Blueprint, Ground};
+use super::{Context, RunPlan};
 use crate::home::{self, file, kubeconfig};
 use crate::ledger;
-use crate::model::{Change, Digest, Email, Plan, Problem, Step, Subject, UserName};
-use crate::roster::{ClusterLogin, HomeStage, Member, Person, Roster};
+use crate::model::{Change, Digest, Email, Plan, Problem, Step, Topic, UserName};
+use crate::roster::{ClusterLogin, Grantee, HomeStage, Member, Roster};
 use crate::services::authentik::group;
 use crate::services::kubernetes::{rbac, tokens};
 use crate::services::vault::policies::{self, Directory};
@@ -107,14 +107,14 @@ impl Remote {
     }
 }
 
-impl<'a> Blueprint<'a> {
+impl<'a> RunPlan<'a> {
     /// Settles who may be granted something new, and under which address.
-    pub(super) fn plan_people(&mut self, ground: &'a Ground, remote: &Remote) {
+    pub(super) fn plan_people(&mut self, context: &'a Context, remote: &Remote) {
         let failures = [
-            (Subject::Vault, remote.entries.as_ref().and_then(|seen| seen.as_ref().err())),
-            (Subject::Vault, remote.directory.as_ref().and_then(|seen| seen.as_ref().err())),
-            (Subject::Cluster, remote.rbac.as_ref().and_then(|seen| seen.as_ref().err())),
-            (Subject::Group, remote.group.as_ref().and_then(|seen| seen.as_ref().err())),
+            (Topic::VAULT, remote.entries.as_ref().and_then(|seen| seen.as_ref().err())),
+            (Topic::VAULT, remote.directory.as_ref().and_then(|seen| seen.as_ref().err())),
+            (Topic::CLUSTER, remote.rbac.as_ref().and_then(|seen| seen.as_ref().err())),
+            (Topic::GROUP, remote.group.as_ref().and_then(|seen| seen.as_ref().err())),
         ];
         for (subject, problem) in failures.into_iter().filter_map(|(subject, problem)| Some((subject, problem?))) {
             self.said.fail_once(subject, problem.clone());
@@ -122,7 +122,7 @@ impl<'a> Blueprint<'a> {
 
         // An outage of Vault must not lift a block, so the last verdict stands until there is a new one.
         let before = std::mem::take(&mut self.ledger.shared.frozen);
-        for (name, user) in ground.wanted() {
+        for (name, user) in context.wanted() {
             let mismatch = match &remote.entries {
                 Some(Ok(entries)) => entries.mismatch(user),
                 Some(Err(_)) => before.get(name).cloned(),
@@ -130,20 +130,20 @@ impl<'a> Blueprint<'a> {
             };
             if let Some(problem) = mismatch {
                 self.ledger.shared.frozen.insert(name.clone(), problem.clone());
-                self.said.fail(name, Subject::Vault, problem);
-                for subject in [Subject::Account, Subject::Cluster, Subject::Group] {
+                self.said.fail(name, Topic::VAULT, problem);
+                for subject in [Topic::ACCOUNT, Topic::CLUSTER, Topic::GROUP] {
                     self.said.state(name, subject, "blocked");
                 }
             } else {
-                self.people.push(Person { name, user, email: remote.email(user, &self.ledger.shared.saved_entries) });
+                self.people.push(Grantee { name, user, email: remote.email(user, &self.ledger.shared.saved_entries) });
             }
         }
-        self.check_addresses(ground, remote);
+        self.check_addresses(context, remote);
     }
 
     /// People can edit their own address in Authentik, and must not gain by taking someone else's.
-    fn check_addresses(&mut self, ground: &Ground, remote: &Remote) {
-        let by_address = ground.roster.kubernetes.as_ref().is_some_and(|section| section.login == ClusterLogin::Oidc);
+    fn check_addresses(&mut self, context: &Context, remote: &Remote) {
+        let by_address = context.roster.kubernetes.as_ref().is_some_and(|section| section.login == ClusterLogin::Oidc);
         if remote.entries.is_none() && remote.directory.is_none() && (remote.rbac.is_none() || !by_address) {
             return;
         }
@@ -159,14 +159,14 @@ impl<'a> Blueprint<'a> {
                 Some((email, Some(other))) => {
                     self.said.fail(
                         person.name,
-                        Subject::Cluster,
+                        Topic::CLUSTER,
                         Problem::new(format!("their address, {email}, is also that of {other}"), remedy),
                     );
                     person.email = None;
                 }
                 None if all_read => self.said.warn(
                     person.name,
-                    Subject::Cluster,
+                    Topic::CLUSTER,
                     Problem::new("no e-mail address is known, so the cluster and Vault grant nothing yet", remedy),
                 ),
                 _ => {}
@@ -174,8 +174,8 @@ impl<'a> Blueprint<'a> {
         }
     }
 
-    pub(super) fn plan_shared(&mut self, ground: &Ground, clients: &Clients<'_>, remote: &Remote) {
-        let (roster, people) = (&ground.roster, &self.people);
+    pub(super) fn plan_shared(&mut self, context: &Context, clients: &Clients<'_>, remote: &Remote) {
+        let (roster, people) = (&context.roster, &self.people);
         if let Some(entries) = remote.entries.as_ref().and_then(known) {
             let shared = &mut self.ledger.shared;
             for person in people.iter().filter(|person| entries.get(&person.user.k8s_user).is_some()) {
@@ -208,7 +208,7 @@ impl<'a> Blueprint<'a> {
             self.shared.group =
                 self.said.absorb(group::plan(roster, people, |name| routed.contains(name), observation));
         }
-        if ground.rehearsal {
+        if context.rehearsal {
             for change in std::mem::take(&mut self.shared).changes() {
                 let problem = Problem::new(
                     format!("a rehearsal writes to no service, and does not {}", change.summary),
@@ -232,23 +232,22 @@ fn plan_tokens<'m>(members: impl Iterator<Item = &'m Member<'m>>, observation: &
         };
         let replaces = match found {
             Some(Entry::Absent) => None,
-            Some(Entry::Is(token)) => match tokens::standing(&token, &account, observation.accounts.get(&account), now)
-            {
-                tokens::Standing::Fresh => continue,
-                tokens::Standing::Due => Some(Digest::of(token)),
-                tokens::Standing::Foreign => {
+            Some(Entry::Is(token)) => match tokens::state(&token, &account, observation.accounts.get(&account), now) {
+                tokens::TokenState::Fresh => continue,
+                tokens::TokenState::Due => Some(Digest::of(token)),
+                tokens::TokenState::Foreign => {
                     let problem = Problem::new(
                         format!("~/{} is not their ServiceAccount's token", kubeconfig::TOKEN),
                         "delete it, and the next run writes it",
                     );
-                    plan.warn(name, Subject::Kubeconfig, problem);
+                    plan.warn(name, Topic::KUBECONFIG, problem);
                     continue;
                 }
             },
             Some(Entry::Other(_)) | None => continue,
         };
         plan.step(
-            Change::add(name, Subject::Kubeconfig, format!("write a new token to ~/{}", kubeconfig::TOKEN)),
+            Change::add(name, Topic::KUBECONFIG, format!("write a new token to ~/{}", kubeconfig::TOKEN)),
             Renewal { account, replaces },
         );
     }

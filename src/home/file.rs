@@ -12,10 +12,10 @@ use crate::sys::dir::{Attributes, Dir, Entry, Kind};
 /// Nothing that we write is longer, so a file that is cut off here is simply not ours.
 const LIMIT: u64 = 1 << 20;
 
-pub type Found = Entry<Vec<u8>>;
+pub type HomeFile = Entry<Vec<u8>>;
 
 #[derive(Debug, PartialEq, Eq)]
-pub enum Standing<'a> {
+pub enum Ownership<'a> {
     Absent,
     Ours(&'a [u8]),
     Theirs(&'a [u8]),
@@ -39,7 +39,7 @@ impl std::fmt::Debug for Edit {
     }
 }
 
-pub fn observe(home: Entry<&Dir>, path: &str, owner: Uid) -> io::Result<Found> {
+pub fn observe(home: Entry<&Dir>, path: &str, owner: Uid) -> io::Result<HomeFile> {
     home.and_then(|folder| match path.split_once('/') {
         Some((first, rest)) => observe(folder.folder(first)?.as_ref(), rest, owner),
         None => folder.read(path, owner, LIMIT),
@@ -47,20 +47,20 @@ pub fn observe(home: Entry<&Dir>, path: &str, owner: Uid) -> io::Result<Found> {
 }
 
 /// A file that holds just what we would write counts as ours, which is how a lost ledger mends.
-pub fn standing<'a>(path: &str, found: &'a Found, wanted: Option<&str>, written: &mut Written) -> Standing<'a> {
+pub fn ownership<'a>(path: &str, found: &'a HomeFile, wanted: Option<&str>, written: &mut Written) -> Ownership<'a> {
     match found {
         Entry::Absent => {
             written.forget(path);
-            Standing::Absent
+            Ownership::Absent
         }
-        Entry::Other(kind) => Standing::Blocked(*kind),
+        Entry::Other(kind) => Ownership::Blocked(*kind),
         Entry::Is(content) => {
             let digest = Digest::of(content);
             if written.holds(path, &digest) || wanted.is_some_and(|wanted| wanted.as_bytes() == content) {
                 written.settle(path, digest);
-                Standing::Ours(content)
+                Ownership::Ours(content)
             } else {
-                Standing::Theirs(content)
+                Ownership::Theirs(content)
             }
         }
     }

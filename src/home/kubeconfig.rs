@@ -6,9 +6,9 @@ use base64::Engine as _;
 use base64::engine::general_purpose::STANDARD;
 use serde_json::{Value, json};
 
-use super::file::{self, Edit, Standing};
+use super::file::{self, Edit, Ownership};
 use crate::ledger::Written;
-use crate::model::{Change, Checked, Plan, Problem, Subject};
+use crate::model::{Change, Checked, Plan, Problem, Topic};
 use crate::roster::{Grant, Kubernetes, Member, Oidc, User, WebUrl};
 use crate::sys::text;
 use crate::sys::trust::Trust;
@@ -118,28 +118,28 @@ fn current_cluster(text: &str, path: &Path, trust: Trust<'_>) -> Result<(WebUrl,
     Ok((server, pem))
 }
 
-pub fn plan(member: &Member<'_>, cluster: &Cluster, found: &file::Found, written: &mut Written) -> Plan<Edit> {
+pub fn plan(member: &Member<'_>, cluster: &Cluster, found: &file::HomeFile, written: &mut Written) -> Plan<Edit> {
     let (name, wanted) = (member.name(), cluster.render(member.user));
     let mut plan = Plan::default();
-    let word = match file::standing(PATH, found, Some(&wanted), written) {
-        Standing::Absent => {
-            let change = Change::add(name, Subject::Kubeconfig, format!("write ~/{PATH} for {}", cluster.server));
+    let word = match file::ownership(PATH, found, Some(&wanted), written) {
+        Ownership::Absent => {
+            let change = Change::add(name, Topic::KUBECONFIG, format!("write ~/{PATH} for {}", cluster.server));
             plan.step(change, Edit::new(PATH, None, Some(wanted), written));
             "missing"
         }
-        Standing::Ours(content) if content == wanted.as_bytes() => "ok",
-        Standing::Ours(_) => {
+        Ownership::Ours(content) if content == wanted.as_bytes() => "ok",
+        Ownership::Ours(_) => {
             let cause = format!("~/{PATH} was written for other settings than the roster's, and is never replaced");
             plan.warn(
                 name,
-                Subject::Kubeconfig,
+                Topic::KUBECONFIG,
                 Problem::new(cause, "delete it, and the next run writes a new one; `cutover` keeps a copy"),
             );
             "stale"
         }
-        Standing::Theirs(_) | Standing::Blocked(_) => "their own",
+        Ownership::Theirs(_) | Ownership::Blocked(_) => "their own",
     };
-    plan.state(name, Subject::Kubeconfig, word);
+    plan.state(name, Topic::KUBECONFIG, word);
     plan
 }
 

@@ -19,7 +19,7 @@ use self::inherit::Base;
 use self::kubeconfig::Cluster;
 use self::worker::Job;
 use crate::ledger::{Ledger, Written};
-use crate::model::{Account, Change, Plan, Problem, Step, Subject};
+use crate::model::{Account, Change, Plan, Problem, Step, Topic};
 use crate::roster::{HomeStage, Member, Repo};
 use crate::sys::dir::{Dir, Entry};
 use crate::sys::pool;
@@ -34,10 +34,10 @@ pub struct Contents<'a> {
 
 #[derive(Debug)]
 pub struct Observation {
-    claude: io::Result<inherit::Found>,
-    kubeconfig: io::Result<file::Found>,
-    keys: io::Result<file::Found>,
-    code: io::Result<clone::Found>,
+    claude: io::Result<Entry<inherit::Layout>>,
+    kubeconfig: io::Result<file::HomeFile>,
+    keys: io::Result<file::HomeFile>,
+    code: io::Result<Entry<clone::Code>>,
 }
 
 pub fn open(account: &Account) -> Result<Dir, Problem> {
@@ -85,29 +85,25 @@ pub fn plan(
         let Observation { claude, kubeconfig, keys, code } = match observation {
             Ok(observation) => observation,
             Err(problem) => {
-                plan.fail(name, Subject::Account, problem);
+                plan.fail(name, Topic::ACCOUNT, problem);
                 continue;
             }
         };
         if member.home == HomeStage::HalfMade {
-            plan.step(Change::add(name, Subject::Account, "copy what the home lacks from /etc/skel"), Job::Seed);
+            plan.step(Change::add(name, Topic::ACCOUNT, "copy what the home lacks from /etc/skel"), Job::Seed);
         }
         if let Some(base) = contents.base {
-            plan.include(
-                seen(member, Subject::Inherit, claude, |found| inherit::plan(member, base, found)),
-                Job::Links,
-            );
+            plan.include(seen(member, Topic::INHERIT, claude, |found| inherit::plan(member, base, found)), Job::Links);
         }
         let written = ledger.accounts.get_mut(name).map_or(&mut unrecorded, |record| &mut record.files);
-        plan.include(seen(member, Subject::Ssh, keys, |found| ssh::plan(member, &found, written)), Job::File);
+        plan.include(seen(member, Topic::SSH, keys, |found| ssh::plan(member, &found, written)), Job::File);
         if let Some(cluster) = contents.cluster {
-            let kubeconfig = seen(member, Subject::Kubeconfig, kubeconfig, |found| {
-                kubeconfig::plan(member, cluster, &found, written)
-            });
+            let kubeconfig =
+                seen(member, Topic::KUBECONFIG, kubeconfig, |found| kubeconfig::plan(member, cluster, &found, written));
             plan.include(kubeconfig, Job::File);
         }
         if let Some(repo) = contents.repo {
-            let steps = plan.absorb(seen(member, Subject::Clone, code, |found| clone::plan(member, repo, &found)));
+            let steps = plan.absorb(seen(member, Topic::CLONE, code, |found| clone::plan(member, repo, &found)));
             clones.extend(steps.into_iter().map(|step| step.map(Job::Clone)));
         }
     }
@@ -115,7 +111,7 @@ pub fn plan(
 }
 
 /// Plans from what was found, or reports that nothing could be.
-fn seen<F, A>(member: &Member<'_>, subject: Subject, found: io::Result<F>, plan: impl FnOnce(F) -> Plan<A>) -> Plan<A> {
+fn seen<F, A>(member: &Member<'_>, subject: Topic, found: io::Result<F>, plan: impl FnOnce(F) -> Plan<A>) -> Plan<A> {
     found.map_or_else(
         |error| {
             let mut plan = Plan::default();

@@ -48,9 +48,9 @@ pub type Outcome = Result<bool, Problem>;
 
 /// Runs `jobs` as `account`. `progress` hears how many of how many objects a clone has received.
 pub fn run(account: &Account, jobs: &[&Job], deadline: Duration, mut progress: impl FnMut(u64, u64)) -> Vec<Outcome> {
-    let watch = |said: &[u8]| {
-        let said = String::from_utf8_lossy(said);
-        let counts = said.lines().filter_map(|line| line.split_once('/')).next_back();
+    let watch = |output: &[u8]| {
+        let output = String::from_utf8_lossy(output);
+        let counts = output.lines().filter_map(|line| line.split_once('/')).next_back();
         if let Some((Ok(done), Ok(total))) = counts.map(|(done, total)| (done.parse(), total.parse())) {
             progress(done, total);
         }

@@ -6,7 +6,7 @@ use std::collections::BTreeMap;
 use std::path::{Path, PathBuf};
 
 use crate::ledger::Ledger;
-use crate::model::{Change, Effect, Plan, Problem, ServiceName, Subject, UserName};
+use crate::model::{Change, Effect, Plan, Problem, ServiceName, Topic, UserName};
 use crate::roster::Capacity;
 use crate::sys::dir::Attributes;
 use crate::sys::files;
@@ -93,12 +93,12 @@ pub fn plan(
 ) -> Plan<Action> {
     let mut plan = Plan::default();
     for problem in section.map(|section| warnings(section, active, observation)).unwrap_or_default() {
-        plan.warn(None, Subject::Capacity, problem);
+        plan.warn(None, Topic::CAPACITY, problem);
     }
     let found = match &observation.drop_ins {
         Ok(found) => found,
         Err(problem) => {
-            plan.fail(None, Subject::Capacity, problem.clone());
+            plan.fail(None, Topic::CAPACITY, problem.clone());
             return plan;
         }
     };
@@ -128,14 +128,14 @@ pub fn plan(
     }
     for path in found.keys().filter(|path| !wanted.contains_key(*path)) {
         plan.step(
-            Change::new(Effect::Remove, None, Subject::Capacity, format!("remove {}", path.display())),
+            Change::new(Effect::Remove, None, Topic::CAPACITY, format!("remove {}", path.display())),
             Action(path.clone(), None),
         );
     }
     for (path, (name, text, summary)) in
         wanted.into_iter().filter(|(path, (_, text, _))| found.get(path).is_none_or(|found| found != text.as_bytes()))
     {
-        plan.step(Change::update(name, Subject::Capacity, summary), Action(path, Some(text)));
+        plan.step(Change::update(name, Topic::CAPACITY, summary), Action(path, Some(text)));
     }
     plan
 }
@@ -187,20 +187,20 @@ mod tests {
         let section =
             Capacity { swap_mb: None, memory_per_user_mb: Some(Between(1000)), max_active_users: Some(Between(9)) };
         let roomy = Memory { total: 8000 * MB, available: 4000 * MB, swap: 1000 * MB, stalled: 0.0 };
-        let said = |memory, free| {
+        let causes = |memory, free| {
             let observation =
                 Observation { drop_ins: Ok(BTreeMap::new()), memory: Some(memory), disks: vec![("/home", free)] };
             warnings(&section, 20, &observation).into_iter().map(|problem| problem.cause).collect::<Vec<_>>().join("; ")
         };
-        assert_eq!(said(roomy, 50), "");
+        assert_eq!(causes(roomy, 50), "");
         assert!(
-            said(Memory { swap: 0, ..roomy }, 50)
+            causes(Memory { swap: 0, ..roomy }, 50)
                 .contains("no swap, so a shortage kills sessions at once; the budgets add up to 9000 MB")
         );
         assert!(
-            said(Memory { available: 700 * MB, ..roomy }, 50).contains("under pressure")
-                && said(Memory { stalled: 20.0, ..roomy }, 50).contains("under pressure")
+            causes(Memory { available: 700 * MB, ..roomy }, 50).contains("under pressure")
+                && causes(Memory { stalled: 20.0, ..roomy }, 50).contains("under pressure")
         );
-        assert_eq!(said(roomy, 9), "the disk of /home has 9% free");
+        assert_eq!(causes(roomy, 9), "the disk of /home has 9% free");
     }
 }

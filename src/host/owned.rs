@@ -3,14 +3,14 @@
 use std::path::{Path, PathBuf};
 
 use crate::ledger::{self, Ledger};
-use crate::model::{Change, Digest, Effect, Observed, Plan, Problem, Subject, Uid};
+use crate::model::{Change, Digest, Effect, Observed, Plan, Problem, Topic, Uid};
 use crate::secrets::scan;
 use crate::sys::dir::Attributes;
-use crate::sys::files::{self, Found};
+use crate::sys::files::{self, StoredFile};
 
 #[derive(Debug)]
 pub struct Wanted<'a> {
-    pub subject: Subject,
+    pub subject: Topic,
     pub path: &'a str,
     pub content: &'a str,
     pub attributes: Attributes,
@@ -32,17 +32,17 @@ impl Write {
     }
 
     /// Adds a line to the end of a file, or makes the file.
-    pub fn appending(path: &str, found: Option<&Found>, line: &str) -> Self {
+    pub fn appending(path: &str, found: Option<&StoredFile>, line: &str) -> Self {
         let mut content = found.map(|found| found.content.clone()).unwrap_or_default();
         if content.last().is_some_and(|last| *last != b'\n') {
             content.push(b'\n');
         }
         content.extend(line.bytes().chain([b'\n']));
-        Self::shared(path, content, found.map_or(Attributes::PUBLIC, Found::attributes))
+        Self::shared(path, content, found.map_or(Attributes::PUBLIC, StoredFile::attributes))
     }
 }
 
-pub fn plan(wanted: &Wanted<'_>, found: &Observed<Found>, ledger: &mut Ledger, plan: &mut Plan<Write>) {
+pub fn plan(wanted: &Wanted<'_>, found: &Observed<StoredFile>, ledger: &mut Ledger, plan: &mut Plan<Write>) {
     let Wanted { subject, path, content, attributes } = *wanted;
     let digest = Digest::of(content);
     let mut write = Write { tracked: true, ..Write::shared(path, content.into(), attributes) };

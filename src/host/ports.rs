@@ -4,9 +4,9 @@ use std::collections::{BTreeMap, BTreeSet, HashMap};
 
 use super::owned::Write;
 use crate::ledger::{Ledger, RouteTable};
-use crate::model::{Change, Observed, Plan, Port, Ports, Problem, ServiceName, Subject};
+use crate::model::{Change, Observed, Plan, Port, Ports, Problem, ServiceName, Topic};
 use crate::roster::{Member, PortRange, Service};
-use crate::sys::files::{self, Found};
+use crate::sys::files::{self, StoredFile};
 use crate::sys::sockets::Listeners;
 
 type Services = BTreeMap<ServiceName, Service>;
@@ -16,7 +16,7 @@ pub struct Observation(BTreeMap<ServiceName, Result<BTreeMap<String, EnvFile>, P
 
 #[derive(Debug)]
 struct EnvFile {
-    found: Observed<Found>,
+    found: Observed<StoredFile>,
     port: Observed<Port>,
 }
 
@@ -117,7 +117,7 @@ pub fn plan(
         let files = match files {
             Ok(files) => files,
             Err(problem) => {
-                plan.fail(None, Subject::Server, problem.clone());
+                plan.fail(None, Topic::SERVER, problem.clone());
                 continue;
             }
         };
@@ -162,12 +162,12 @@ pub fn plan(
                         let line = format!("{}={port}", service.variable(name));
                         let found = file.and_then(|file| file.found.known().ok().flatten());
                         plan.step(
-                            Change::add(user, Subject::Server, format!("set {line} in {path}")),
+                            Change::add(user, Topic::SERVER, format!("set {line} in {path}")),
                             Write::appending(&path, found, &line),
                         );
                     }
                 }
-                Err(problem) => plan.fail(user, Subject::Server, problem),
+                Err(problem) => plan.fail(user, Topic::SERVER, problem),
             }
         }
     }

@@ -4,11 +4,11 @@ use std::path::Path;
 
 use super::owned::{self, Wanted, Write};
 use crate::ledger::Ledger;
-use crate::model::{Observed, Plan, Problem, Subject};
+use crate::model::{Observed, Plan, Problem, Topic};
 use crate::roster::Roster;
 use crate::secrets::scan;
 use crate::sys::dir::Attributes;
-use crate::sys::files::{self, Found};
+use crate::sys::files::{self, StoredFile};
 use crate::sys::trust::Trust;
 
 pub const PATH: &str = "/etc/claude-code/managed-settings.json";
@@ -16,7 +16,7 @@ pub const PATH: &str = "/etc/claude-code/managed-settings.json";
 #[derive(Debug)]
 pub struct Observation {
     source: Result<String, Problem>,
-    installed: Observed<Found>,
+    installed: Observed<StoredFile>,
 }
 
 pub fn observe(roster: &Roster, trust: Trust<'_>) -> Option<Observation> {
@@ -47,10 +47,10 @@ pub fn plan(observation: &Observation, ledger: &mut Ledger) -> Plan<Write> {
     let mut plan = Plan::default();
     match &observation.source {
         Ok(content) => {
-            let wanted = Wanted { subject: Subject::Settings, path: PATH, content, attributes: Attributes::PUBLIC };
+            let wanted = Wanted { subject: Topic::SETTINGS, path: PATH, content, attributes: Attributes::PUBLIC };
             owned::plan(&wanted, &observation.installed, ledger, &mut plan);
         }
-        Err(problem) => plan.fail(None, Subject::Settings, problem.clone()),
+        Err(problem) => plan.fail(None, Topic::SETTINGS, problem.clone()),
     }
     plan
 }

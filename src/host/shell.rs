@@ -2,10 +2,10 @@
 
 use super::owned::{self, Wanted, Write};
 use crate::ledger::Ledger;
-use crate::model::{Change, Effect, Observed, Plan, Subject};
+use crate::model::{Change, Effect, Observed, Plan, Topic};
 use crate::roster::{GitUrl, Roster, Vault};
 use crate::sys::dir::Attributes;
-use crate::sys::files::{self, Found};
+use crate::sys::files::{self, StoredFile};
 use crate::sys::text::{self, shell_word};
 use crate::sys::trust::Trust;
 
@@ -27,8 +27,8 @@ const GIT: Hook = Hook { path: "/etc/gitconfig", line: "[include] path = /etc/wo
 
 #[derive(Debug)]
 pub struct Observation {
-    files: Vec<(&'static str, String, Attributes, Observed<Found>)>,
-    hooks: Vec<(Hook, Observed<Found>)>,
+    files: Vec<(&'static str, String, Attributes, Observed<StoredFile>)>,
+    hooks: Vec<(Hook, Observed<StoredFile>)>,
 }
 
 pub fn observe(roster: &Roster, trust: Trust<'_>) -> Observation {
@@ -93,7 +93,7 @@ pub fn plan(observation: &Observation, ledger: &mut Ledger) -> Plan<Write> {
     let mut plan = Plan::default();
     for (path, content, attributes, found) in &observation.files {
         owned::plan(
-            &Wanted { subject: Subject::Shell, path, content, attributes: *attributes },
+            &Wanted { subject: Topic::SHELL, path, content, attributes: *attributes },
             found,
             ledger,
             &mut plan,
@@ -104,12 +104,12 @@ pub fn plan(observation: &Observation, ledger: &mut Ledger) -> Plan<Write> {
         match found.known() {
             Ok(found) if found.map_or(*may_make, |found| !found.text().lines().any(|known| known.trim() == line)) => {
                 plan.step(
-                    Change::new(Effect::Update, None, Subject::Shell, format!("hook into {path}")),
+                    Change::new(Effect::Update, None, Topic::SHELL, format!("hook into {path}")),
                     Write::appending(path, found, line),
                 );
             }
             Ok(_) => {}
-            Err(problem) => plan.fail(None, Subject::Shell, problem),
+            Err(problem) => plan.fail(None, Topic::SHELL, problem),
         }
     }
     plan

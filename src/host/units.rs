@@ -3,7 +3,7 @@
 use std::collections::{BTreeMap, BTreeSet, HashMap, HashSet};
 use std::path::{Path, PathBuf};
 
-use crate::model::{Change, Effect, Observed, Plan, Port, Ports, Problem, ServiceName, Subject, UserName};
+use crate::model::{Change, Effect, Observed, Plan, Port, Ports, Problem, ServiceName, Topic, UserName};
 use crate::roster::{Member, Service};
 use crate::sys::dir::Attributes;
 use crate::sys::sockets::Listeners;
@@ -141,13 +141,13 @@ impl Observation {
     pub fn shut_down(&self, user: &UserName, unit: &str, why: &str, plan: &mut Plan<Action>) {
         if let Some(links) = self.links.as_ref().ok().and_then(|links| links.enabling.get(unit)) {
             plan.step(
-                Change::remove(user, Subject::Server, format!("disable {unit} ({why})")),
+                Change::remove(user, Topic::SERVER, format!("disable {unit} ({why})")),
                 Action::Disable(links.clone()),
             );
         }
         if matches!(self.activity(unit), Some(Activity::Running | Activity::Starting | Activity::Crashing)) {
             plan.step(
-                Change::remove(user, Subject::Server, format!("stop {unit} ({why})")),
+                Change::remove(user, Topic::SERVER, format!("stop {unit} ({why})")),
                 Action::Stop(unit.to_owned()),
             );
         }
@@ -174,25 +174,25 @@ pub struct Wanted<'a> {
 
 pub fn plan(wanted: &Wanted<'_>, observation: &Observation) -> Plan<Action> {
     let mut plan = Plan::default();
-    observation.gaps().for_each(|problem| plan.fail(None, Subject::Server, problem));
+    observation.gaps().for_each(|problem| plan.fail(None, Topic::SERVER, problem));
     if matches!(observation.activities, Observed::Absent) {
-        plan.warn(None, Subject::Server, wanted.no_systemd.clone());
+        plan.warn(None, Topic::SERVER, wanted.no_systemd.clone());
     }
     for user in wanted.parked {
-        plan.state(user, Subject::Server, "parked");
+        plan.state(user, Topic::SERVER, "parked");
         wanted.services.keys().for_each(|name| observation.shut_down(user, &name.unit(user), "parked", &mut plan));
     }
     let Ok(links) = &observation.links else { return plan };
     let waiting = beyond_ceiling(wanted, observation, links);
     for user in &waiting {
-        plan.state(user, Subject::Server, "waiting");
+        plan.state(user, Topic::SERVER, "waiting");
         let cause = format!(
             "the host is at its ceiling of {} active users, so their server is not started",
             wanted.ceiling.unwrap_or_default()
         );
         plan.warn(
             *user,
-            Subject::Capacity,
+            Topic::CAPACITY,
             Problem::new(cause, "park someone who is away, or raise `capacity.max_active_users`"),
         );
     }
@@ -200,20 +200,19 @@ pub fn plan(wanted: &Wanted<'_>, observation: &Observation) -> Plan<Action> {
         let template = match template {
             Ok(template) => template,
             Err(problem) => {
-                plan.fail(None, Subject::Server, problem.clone());
+                plan.fail(None, Topic::SERVER, problem.clone());
                 continue;
             }
         };
         if let Some(text) = &template.to_install {
-            let change =
-                Change::new(Effect::Add, None, Subject::Server, format!("install {}", template.path.display()));
+            let change = Change::new(Effect::Add, None, Topic::SERVER, format!("install {}", template.path.display()));
             plan.step(change, Action::Install(template.path.clone(), text.clone()));
         }
         if let Some(program) = &template.missing_program {
             let cause = format!("{program} is not installed, so the {name} units are enabled and not started");
             plan.warn(
                 None,
-                Subject::Server,
+                Topic::SERVER,
                 Problem::new(cause, format!("install {program}, and the next run starts them")),
             );
         }
@@ -227,7 +226,7 @@ pub fn plan(wanted: &Wanted<'_>, observation: &Observation) -> Plan<Action> {
                 let instance = Instance { member, unit: name.unit(member.name()), template, port };
                 let word = instance.plan(links, observation, wanted.listeners, &mut plan);
                 if name.is_t3() {
-                    plan.state(member.name(), Subject::Server, word);
+                    plan.state(member.name(), Topic::SERVER, word);
                 }
             }
         }
@@ -266,7 +265,7 @@ impl Instance<'_> {
         if links.masked.contains(unit) {
             plan.warn(
                 user,
-                Subject::Server,
+                Topic::SERVER,
                 Problem::new(format!("{unit} is masked"), "unmask it, or mark the user `parked: true`"),
             );
             return "masked";
@@ -275,7 +274,7 @@ impl Instance<'_> {
         if !enabled {
             let link = Path::new(UNIT_DIR).join(format!("{}.wants", self.template.wanted_by)).join(unit);
             plan.step(
-                Change::add(user, Subject::Server, format!("enable {unit}")),
+                Change::add(user, Topic::SERVER, format!("enable {unit}")),
                 Action::Enable { link, template: self.template.path.clone() },
             );
         }
@@ -284,7 +283,7 @@ impl Instance<'_> {
             let cause = format!("UID {uid} listens on port {port}, where the route of {user} leads");
             plan.fail(
                 user,
-                Subject::Server,
+                Topic::SERVER,
                 Problem::new(cause, format!("find the process with `ss -ltnp sport = {port}`, and end it")),
             );
             return "port taken";
@@ -294,23 +293,23 @@ impl Instance<'_> {
             Some(Activity::Running) => "running",
             Some(Activity::Starting) => "starting",
             Some(Activity::Crashing) => {
-                plan.warn(user, Subject::Server, Problem::new(format!("{unit} keeps exiting"), see_journal()));
+                plan.warn(user, Topic::SERVER, Problem::new(format!("{unit} keeps exiting"), see_journal()));
                 "crashing"
             }
             Some(_) if listener.is_some() => {
                 let cause = format!("their own process holds the port, so {unit} is not started");
                 plan.warn(
                     user,
-                    Subject::Server,
+                    Topic::SERVER,
                     Problem::new(cause, "once that process has ended, the next run starts the unit"),
                 );
                 "by hand"
             }
             Some(activity) if self.template.missing_program.is_none() => {
                 if activity == Activity::Failed {
-                    plan.warn(user, Subject::Server, Problem::new(format!("{unit} had failed"), see_journal()));
+                    plan.warn(user, Topic::SERVER, Problem::new(format!("{unit} had failed"), see_journal()));
                 }
-                plan.step(Change::add(user, Subject::Server, format!("start {unit}")), Action::Start(unit.clone()));
+                plan.step(Change::add(user, Topic::SERVER, format!("start {unit}")), Action::Start(unit.clone()));
                 if activity == Activity::Failed { "failed" } else { "stopped" }
             }
             _ if enabled => "enabled",

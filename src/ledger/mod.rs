@@ -294,10 +294,10 @@ mod tests {
 
     #[test]
     fn a_newer_or_damaged_ledger_is_refused_and_never_taken_for_an_empty_one() {
-        for (json, said) in
+        for (json, message) in
             [(r#"{"version": 99}"#, "version 99"), ("", "damaged"), ("{}", "damaged"), (&V1[..200], "damaged")]
         {
-            assert!(decode::<Ledger>(json.as_bytes(), VERSION, "").unwrap_err().cause.contains(said));
+            assert!(decode::<Ledger>(json.as_bytes(), VERSION, "").unwrap_err().cause.contains(message));
         }
     }
 }

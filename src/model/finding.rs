@@ -4,57 +4,34 @@ use serde::Serialize;
 
 use super::{Problem, UserName};
 
-/// The part of a workstation that a change or a finding is about.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
-pub enum Subject {
-    Roster,
-    Ledger,
-    Account,
-    Settings,
-    Shell,
-    Home,
-    Inherit,
-    Ssh,
-    Kubeconfig,
-    Server,
-    Routes,
-    Clone,
-    Setup,
-    Capacity,
-    Credentials,
-    Vault,
-    Cluster,
-    Group,
+/// What a change or a finding is about: its `subject`, in JSON and in the journal. A new subject can name its own.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize)]
+pub struct Topic(pub &'static str);
+
+impl Topic {
+    pub const ROSTER: Self = Self("roster");
+    pub const LEDGER: Self = Self("ledger");
+    pub const ACCOUNT: Self = Self("account");
+    pub const SETTINGS: Self = Self("settings");
+    pub const SHELL: Self = Self("shell");
+    pub const HOME: Self = Self("home");
+    pub const INHERIT: Self = Self("inherit");
+    pub const SSH: Self = Self("ssh");
+    pub const KUBECONFIG: Self = Self("kubeconfig");
+    pub const SERVER: Self = Self("server");
+    pub const ROUTES: Self = Self("routes");
+    pub const CLONE: Self = Self("clone");
+    pub const SETUP: Self = Self("setup");
+    pub const CAPACITY: Self = Self("capacity");
+    pub const CREDENTIALS: Self = Self("credentials");
+    pub const VAULT: Self = Self("vault");
+    pub const CLUSTER: Self = Self("cluster");
+    pub const GROUP: Self = Self("group");
 }
 
-impl fmt::Display for Subject {
+impl fmt::Display for Topic {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.pad(match self {
-            Self::Roster => "roster",
-            Self::Ledger => "ledger",
-            Self::Account => "account",
-            Self::Settings => "settings",
-            Self::Shell => "shell",
-            Self::Home => "home",
-            Self::Inherit => "inherit",
-            Self::Ssh => "ssh",
-            Self::Kubeconfig => "kubeconfig",
-            Self::Server => "server",
-            Self::Routes => "routes",
-            Self::Clone => "clone",
-            Self::Credentials => "credentials",
-            Self::Setup => "setup",
-            Self::Capacity => "capacity",
-            Self::Vault => "vault",
-            Self::Cluster => "cluster",
-            Self::Group => "group",
-        })
-    }
-}
-
-impl Serialize for Subject {
-    fn serialize<S: serde::Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
-        serializer.collect_str(self)
+        f.pad(self.0)
     }
 }
 
@@ -72,22 +49,22 @@ pub enum Severity {
 pub struct Finding {
     pub severity: Severity,
     pub user: Option<UserName>,
-    pub subject: Subject,
+    pub subject: Topic,
     #[serde(flatten)]
     pub problem: Problem,
 }
 
 impl Finding {
-    pub fn error(user: Option<&UserName>, subject: Subject, problem: Problem) -> Self {
+    pub fn error(user: Option<&UserName>, subject: Topic, problem: Problem) -> Self {
         Self { severity: Severity::Error, user: user.cloned(), subject, problem }
     }
 
     /// Errors of the whole machine.
-    pub fn errors(subject: Subject, problems: impl IntoIterator<Item = Problem>) -> Vec<Self> {
+    pub fn errors(subject: Topic, problems: impl IntoIterator<Item = Problem>) -> Vec<Self> {
         problems.into_iter().map(|problem| Self::error(None, subject, problem)).collect()
     }
 
-    pub fn warning(user: Option<&UserName>, subject: Subject, problem: Problem) -> Self {
+    pub fn warning(user: Option<&UserName>, subject: Topic, problem: Problem) -> Self {
         Self { severity: Severity::Warning, user: user.cloned(), subject, problem }
     }
 

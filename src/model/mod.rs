@@ -15,7 +15,7 @@ mod tier;
 pub use account::Account;
 pub use credential::{Credential, CredentialSource, Kind, Owner, Provider};
 pub use digest::Digest;
-pub use finding::{Finding, Severity, Subject};
+pub use finding::{Finding, Severity, Topic};
 pub use id::{Gid, Port, Ports, Uid};
 pub use name::*;
 pub use observed::Observed;

@@ -1,7 +1,7 @@
 use serde::Serialize;
 use similar::TextDiff;
 
-use super::{Finding, Problem, Subject, UserName};
+use super::{Finding, Problem, Topic, UserName};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize)]
 #[serde(rename_all = "kebab-case")]
@@ -15,26 +15,26 @@ pub enum Effect {
 #[derive(Clone, Debug, Serialize)]
 pub struct Change {
     pub user: Option<UserName>,
-    pub subject: Subject,
+    pub subject: Topic,
     pub effect: Effect,
     pub summary: String,
     pub diff: Option<String>,
 }
 
 impl Change {
-    pub fn new(effect: Effect, user: Option<&UserName>, subject: Subject, summary: impl Into<String>) -> Self {
+    pub fn new(effect: Effect, user: Option<&UserName>, subject: Topic, summary: impl Into<String>) -> Self {
         Self { user: user.cloned(), subject, effect, summary: summary.into(), diff: None }
     }
 
-    pub fn add(user: &UserName, subject: Subject, summary: impl Into<String>) -> Self {
+    pub fn add(user: &UserName, subject: Topic, summary: impl Into<String>) -> Self {
         Self::new(Effect::Add, Some(user), subject, summary)
     }
 
-    pub fn update(user: &UserName, subject: Subject, summary: impl Into<String>) -> Self {
+    pub fn update(user: &UserName, subject: Topic, summary: impl Into<String>) -> Self {
         Self::new(Effect::Update, Some(user), subject, summary)
     }
 
-    pub fn remove(user: &UserName, subject: Subject, summary: impl Into<String>) -> Self {
+    pub fn remove(user: &UserName, subject: Topic, summary: impl Into<String>) -> Self {
         Self::new(Effect::Remove, Some(user), subject, summary)
     }
 
@@ -72,7 +72,7 @@ impl<A> Step<A> {
 #[derive(Debug)]
 pub struct State {
     pub user: UserName,
-    pub subject: Subject,
+    pub subject: Topic,
     pub word: &'static str,
 }
 
@@ -95,22 +95,22 @@ impl<A> Plan<A> {
         self.steps.push(change.then(action));
     }
 
-    pub fn fail<'a>(&mut self, user: impl Into<Option<&'a UserName>>, subject: Subject, problem: Problem) {
+    pub fn fail<'a>(&mut self, user: impl Into<Option<&'a UserName>>, subject: Topic, problem: Problem) {
         self.findings.push(Finding::error(user.into(), subject, problem));
     }
 
     /// For a failure of the whole machine that several reads may run into.
-    pub fn fail_once(&mut self, subject: Subject, problem: Problem) {
+    pub fn fail_once(&mut self, subject: Topic, problem: Problem) {
         if !self.findings.iter().any(|finding| finding.problem == problem) {
             self.fail(None, subject, problem);
         }
     }
 
-    pub fn warn<'a>(&mut self, user: impl Into<Option<&'a UserName>>, subject: Subject, problem: Problem) {
+    pub fn warn<'a>(&mut self, user: impl Into<Option<&'a UserName>>, subject: Topic, problem: Problem) {
         self.findings.push(Finding::warning(user.into(), subject, problem));
     }
 
-    pub fn state(&mut self, user: &UserName, subject: Subject, word: &'static str) {
+    pub fn state(&mut self, user: &UserName, subject: Topic, word: &'static str) {
         self.states.push(State { user: user.clone(), subject, word });
     }
 

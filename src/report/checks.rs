@@ -7,7 +7,7 @@ use serde::Serialize;
 
 use super::text::{self, BOLD, GREEN};
 use super::{count, tally};
-use crate::model::{Finding, Problem, Subject, UserName};
+use crate::model::{Finding, Problem, Topic, UserName};
 
 #[derive(Debug, Serialize)]
 pub struct Check {
@@ -30,7 +30,7 @@ impl Checks {
     pub fn record<'a>(
         &mut self,
         user: impl Into<Option<&'a UserName>>,
-        subject: Subject,
+        subject: Topic,
         check: &'static str,
         problem: Option<Problem>,
     ) {

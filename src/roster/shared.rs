@@ -15,7 +15,7 @@ pub const ACCOUNTS_NAMESPACE: &str = "workstation-users";
 
 /// A roster user as the shared services know them, on whichever host they are.
 #[derive(Clone, Debug)]
-pub struct Person<'a> {
+pub struct Grantee<'a> {
     pub name: &'a UserName,
     pub user: &'a User,
     /// The OIDC subject, if any source gave one.

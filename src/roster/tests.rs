@@ -16,9 +16,9 @@ fn errors(text: &str) -> Vec<String> {
 }
 
 #[track_caller]
-fn refused(text: &str, line: usize, said: &str) {
+fn refused(text: &str, line: usize, message: &str) {
     let errors = errors(text);
-    let expected = |error: &String| error.starts_with(&format!("roster.yaml:{line}: ")) && error.contains(said);
+    let expected = |error: &String| error.starts_with(&format!("roster.yaml:{line}: ")) && error.contains(message);
     assert!(errors.iter().any(expected), "{errors:#?}");
 }
 

@@ -10,7 +10,7 @@ use anyhow::Context;
 use nix::sched::{CloneFlags, unshare};
 use nix::sys::signal::Signal;
 
-use crate::sys::access::Way;
+use crate::sys::access::Traversal;
 use crate::sys::{files, lock};
 
 /// Exists only in the view, where it tells every command of this program that it is rehearsing.
@@ -61,6 +61,6 @@ pub fn expose(path: &Path) -> io::Result<bool> {
     if !is_inside() {
         return Err(io::Error::other("this is the real host"));
     }
-    let way = Way::to(path)?;
+    let way = Traversal::to(path)?;
     way.passed.iter().try_fold(grant_tree(&way.end.path)?, |changed, stop| Ok(grant(&stop.path, 0o011)? | changed))
 }

@@ -116,11 +116,11 @@ mod tests {
     #[test]
     fn every_fault_is_named_and_no_value_is() {
         let json = r#"{"gitlab": {}, "github": {"credentials": {"a": {"token": 1}}, "default": "b"}, "providers": {"credentials": {"c": {"api_key": "MARKER", "provider": "MARKER"}}}}"#;
-        let said = format!("{:?}", parse(json).unwrap_err());
+        let message = format!("{:?}", parse(json).unwrap_err());
         assert!(
-            ["`gitlab`", "`default`", "no `api_key`", "`provider`"].iter().all(|fault| said.contains(fault))
-                && !said.to_uppercase().contains("MARKER"),
-            "{said}"
+            ["`gitlab`", "`default`", "no `api_key`", "`provider`"].iter().all(|fault| message.contains(fault))
+                && !message.to_uppercase().contains("MARKER"),
+            "{message}"
         );
     }
 }

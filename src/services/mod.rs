@@ -9,7 +9,7 @@ use std::sync::OnceLock;
 
 use self::authentik::Authentik;
 use self::kubernetes::Cluster;
-use self::transport::Terms;
+use self::transport::ClientOptions;
 use self::vault::Vault;
 use crate::model::Problem;
 use crate::roster::{Rbac, Roster};
@@ -20,7 +20,7 @@ pub type Reached<'a, T> = Option<Result<&'a T, Problem>>;
 /// The clients of one run. Each connects when it is first asked for.
 pub struct Clients<'a> {
     roster: Option<&'a Roster>,
-    terms: Terms<'a>,
+    options: ClientOptions<'a>,
     vault: OnceLock<Result<Vault, Problem>>,
     cluster: OnceLock<Result<Cluster, Problem>>,
     authentik: OnceLock<Result<Authentik, Problem>>,
@@ -28,34 +28,34 @@ pub struct Clients<'a> {
 
 impl<'a> Clients<'a> {
     /// Without a roster every service is off.
-    pub fn new(roster: Option<&'a Roster>, terms: Terms<'a>) -> Self {
-        Self { roster, terms, vault: OnceLock::new(), cluster: OnceLock::new(), authentik: OnceLock::new() }
+    pub fn new(roster: Option<&'a Roster>, options: ClientOptions<'a>) -> Self {
+        Self { roster, options, vault: OnceLock::new(), cluster: OnceLock::new(), authentik: OnceLock::new() }
     }
 
     pub fn vault(&self) -> Reached<'_, Vault> {
         let section = self.roster?.vault.as_ref()?;
-        Some(self.vault.get_or_init(|| Vault::connect(section, self.terms)).as_ref().map_err(Clone::clone))
+        Some(self.vault.get_or_init(|| Vault::connect(section, self.options)).as_ref().map_err(Clone::clone))
     }
 
     pub fn cluster(&self) -> Reached<'_, Cluster> {
         let path =
             self.roster?.kubernetes.as_ref().filter(|section| section.rbac != Rbac::None)?.kubeconfig.as_ref()?;
-        Some(self.cluster.get_or_init(|| Cluster::connect(path, self.terms)).as_ref().map_err(Clone::clone))
+        Some(self.cluster.get_or_init(|| Cluster::connect(path, self.options)).as_ref().map_err(Clone::clone))
     }
 
     pub fn authentik(&self) -> Reached<'_, Authentik> {
         let section = self.roster?.authentik.as_ref()?;
-        Some(self.authentik.get_or_init(|| Authentik::connect(section, self.terms)).as_ref().map_err(Clone::clone))
+        Some(self.authentik.get_or_init(|| Authentik::connect(section, self.options)).as_ref().map_err(Clone::clone))
     }
 
-    /// See [`transport::Line::begin_writing`].
+    /// See [`transport::Connection::begin_writing`].
     pub fn begin_writing(&self) {
-        let vault = self.vault.get().into_iter().flatten().map(Vault::line);
-        let cluster = self.cluster.get().into_iter().flatten().map(Cluster::line);
+        let vault = self.vault.get().into_iter().flatten().map(Vault::connection);
+        let cluster = self.cluster.get().into_iter().flatten().map(Cluster::connection);
         vault
             .chain(cluster)
-            .chain(self.authentik.get().into_iter().flatten().map(Authentik::line))
-            .for_each(transport::Line::begin_writing);
+            .chain(self.authentik.get().into_iter().flatten().map(Authentik::connection))
+            .for_each(transport::Connection::begin_writing);
     }
 }
 

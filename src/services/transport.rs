@@ -18,7 +18,7 @@ const PAUSES: [Duration; 2] = [Duration::from_millis(200), Duration::from_millis
 
 /// What a client needs from the run.
 #[derive(Clone, Copy, Debug)]
-pub struct Terms<'a> {
+pub struct ClientOptions<'a> {
     pub trust: Trust<'a>,
     pub patience: Duration,
     /// In a rehearsal.
@@ -45,8 +45,8 @@ impl Reply {
 #[error("its reply is over the limit of {} MB", REPLY_LIMIT >> 20)]
 pub struct TooLarge;
 
-/// The line to one service. Once it has failed, every later call fails at once.
-pub struct Line {
+/// The connection to one service. Once it has failed, every later call fails at once.
+pub struct Connection {
     name: String,
     runtime: Option<Runtime>,
     patience: Duration,
@@ -61,8 +61,8 @@ struct State {
     failed: Option<Problem>,
 }
 
-impl Line {
-    pub fn new(name: String, Terms { patience, read_only, .. }: Terms<'_>) -> Result<Self, Problem> {
+impl Connection {
+    pub fn new(name: String, ClientOptions { patience, read_only, .. }: ClientOptions<'_>) -> Result<Self, Problem> {
         let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build();
         let runtime =
             runtime.with_context(|| format!("cannot reach {name}")).remedy("check the limits on open files")?;
@@ -147,7 +147,7 @@ impl Line {
 }
 
 /// A name lookup that hangs must not hold up the exit.
-impl Drop for Line {
+impl Drop for Connection {
     fn drop(&mut self) {
         self.runtime.take().into_iter().for_each(Runtime::shutdown_background);
     }
@@ -155,17 +155,17 @@ impl Drop for Line {
 
 /// A client for a JSON API.
 pub struct Web {
-    pub line: Line,
+    pub connection: Connection,
     client: reqwest::Client,
     base: String,
 }
 
 impl Web {
-    pub fn new(service: &str, base: &str, ca_file: Option<&Path>, terms: Terms<'_>) -> Result<Self, Problem> {
+    pub fn new(service: &str, base: &str, ca_file: Option<&Path>, options: ClientOptions<'_>) -> Result<Self, Problem> {
         // A redirect would carry the token to another address.
         let mut builder = reqwest::Client::builder().no_proxy().redirect(reqwest::redirect::Policy::none());
         if let Some(path) = ca_file {
-            let bundle = reqwest::Certificate::from_pem_bundle(terms.trust.read(path)?.as_bytes())
+            let bundle = reqwest::Certificate::from_pem_bundle(options.trust.read(path)?.as_bytes())
                 .ok()
                 .filter(|bundle| !bundle.is_empty());
             let no_certificate =
@@ -174,7 +174,7 @@ impl Web {
         }
         let client = builder.build().context("cannot set up TLS").remedy("install ca-certificates")?;
         let base = base.trim_end_matches('/').to_owned();
-        Ok(Self { line: Line::new(format!("{service} at {base}"), terms)?, client, base })
+        Ok(Self { connection: Connection::new(format!("{service} at {base}"), options)?, client, base })
     }
 
     /// `target` is a path with its query, already escaped.
@@ -185,8 +185,8 @@ impl Web {
         token: Option<&Secret>,
         body: Option<&[u8]>,
     ) -> Result<Reply, Problem> {
-        self.line.permit(method, target)?;
-        self.line.exchange(|| async {
+        self.connection.permit(method, target)?;
+        self.connection.exchange(|| async {
             let mut request = self.client.request(method.parse()?, format!("{}{target}", self.base));
             if let Some(token) = token {
                 request = request.bearer_auth(token.expose());
@@ -219,9 +219,9 @@ pub fn read_token(path: &Path, trust: Trust<'_>) -> Result<Secret, Problem> {
 }
 
 /// The start of what a server said about a failure.
-pub fn excerpt(said: Option<&Value>) -> String {
-    let said = said.and_then(Value::as_str).unwrap_or("no reason is given");
-    said.split_whitespace().collect::<Vec<_>>().join(" ").chars().take(300).collect()
+pub fn excerpt(message: Option<&Value>) -> String {
+    let message = message.and_then(Value::as_str).unwrap_or("no reason is given");
+    message.split_whitespace().collect::<Vec<_>>().join(" ").chars().take(300).collect()
 }
 
 pub fn text_at<'a>(value: &'a Value, pointer: &str) -> &'a str {

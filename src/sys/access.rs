@@ -20,7 +20,7 @@ pub enum Who {
 
 /// One folder, link or file on the way.
 #[derive(Debug)]
-pub struct Stop {
+pub struct PathPart {
     pub path: PathBuf,
     pub owner: Uid,
     pub mode: u32,
@@ -29,7 +29,7 @@ pub struct Stop {
     is_link: bool,
 }
 
-impl Stop {
+impl PathPart {
     fn at(path: PathBuf) -> io::Result<Self> {
         let found = fs::symlink_metadata(&path)?;
         let (mode, group, is_link) = (found.mode(), Who::Group(Gid(found.gid())), found.is_symlink());
@@ -78,14 +78,14 @@ fn acl_grants(acl: &[u8], owning_group: Who, mask: u32) -> Vec<(Who, u32)> {
     acl.get(4..).unwrap_or_default().as_chunks().0.iter().filter_map(entry).collect()
 }
 
-/// Every stop that the kernel passes to resolve a path, the links and their targets included.
+/// Every part that the kernel passes to resolve a path, the links and their targets included.
 #[derive(Debug)]
-pub struct Way {
-    pub passed: Vec<Stop>,
-    pub end: Stop,
+pub struct Traversal {
+    pub passed: Vec<PathPart>,
+    pub end: PathPart,
 }
 
-impl Way {
+impl Traversal {
     pub fn to(path: &Path) -> io::Result<Self> {
         let parts = |path: &Path| -> Vec<OsString> {
             let named = path.components().filter(|part| matches!(part, Component::Normal(_) | Component::ParentDir));
@@ -98,11 +98,11 @@ impl Way {
             if passed.len() > 1000 {
                 return Err(nix::errno::Errno::ELOOP.into());
             }
-            passed.push(Stop::at(here.clone())?);
+            passed.push(PathPart::at(here.clone())?);
             if part == ".." {
                 here.pop();
             } else if let Ok(target) = fs::read_link(here.join(&part)) {
-                passed.push(Stop::at(here.join(&part))?);
+                passed.push(PathPart::at(here.join(&part))?);
                 ahead.extend(parts(&target));
                 if target.is_absolute() {
                     here = PathBuf::from("/");
@@ -111,16 +111,16 @@ impl Way {
                 here.push(part);
             }
         }
-        Ok(Self { passed, end: Stop::at(here)? })
+        Ok(Self { passed, end: PathPart::at(here)? })
     }
 
-    pub fn stops(&self) -> impl Iterator<Item = &Stop> {
+    pub fn parts(&self) -> impl Iterator<Item = &PathPart> {
         self.passed.iter().chain([&self.end])
     }
 
-    /// The first stop that keeps a user from listing the folder at the end.
-    pub fn barrier(&self, uid: Uid, gids: &[Gid]) -> Option<&Stop> {
-        let closed = self.passed.iter().find(|stop| !stop.is_link && !stop.allows(uid, gids, SEARCH));
+    /// The first part that keeps a user from listing the folder at the end.
+    pub fn barrier(&self, uid: Uid, gids: &[Gid]) -> Option<&PathPart> {
+        let closed = self.passed.iter().find(|part| !part.is_link && !part.allows(uid, gids, SEARCH));
         closed.or_else(|| Some(&self.end).filter(|end| !end.allows(uid, gids, READ | SEARCH)))
     }
 }

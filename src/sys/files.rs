@@ -18,14 +18,14 @@ pub const READ_REMEDY: &str = "make it a regular file that can be read, then run
 pub const WRITE_REMEDY: &str = "check that the disk is writable and has room, then run again";
 
 #[derive(Clone, Debug)]
-pub struct Found {
+pub struct StoredFile {
     pub content: Vec<u8>,
     pub mode: u32,
     pub uid: Uid,
     pub gid: Gid,
 }
 
-impl Found {
+impl StoredFile {
     pub fn text(&self) -> std::borrow::Cow<'_, str> {
         String::from_utf8_lossy(&self.content)
     }
@@ -36,7 +36,7 @@ impl Found {
     }
 }
 
-pub fn read(path: &Path, limit: u64) -> anyhow::Result<Option<Found>> {
+pub fn read(path: &Path, limit: u64) -> anyhow::Result<Option<StoredFile>> {
     let read = || {
         let file = match OpenOptions::new().read(true).custom_flags(nix::libc::O_NONBLOCK).open(path) {
             Err(error) if error.kind() == io::ErrorKind::NotFound => return Ok(None),
@@ -50,12 +50,17 @@ pub fn read(path: &Path, limit: u64) -> anyhow::Result<Option<Found>> {
             bail!("it is larger than the limit of {} MB", limit >> 20);
         }
         let content = dir::read_up_to(&file, metadata.len())?;
-        Ok(Some(Found { content, mode: metadata.mode() & 0o7777, uid: Uid(metadata.uid()), gid: Gid(metadata.gid()) }))
+        Ok(Some(StoredFile {
+            content,
+            mode: metadata.mode() & 0o7777,
+            uid: Uid(metadata.uid()),
+            gid: Gid(metadata.gid()),
+        }))
     };
     read().with_context(|| format!("cannot read {}", path.display()))
 }
 
-pub fn observe(path: impl AsRef<Path>) -> Observed<Found> {
+pub fn observe(path: impl AsRef<Path>) -> Observed<StoredFile> {
     read(path.as_ref(), LIMIT).remedy(READ_REMEDY).into()
 }
 

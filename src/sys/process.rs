@@ -73,9 +73,9 @@ pub fn run(command: &mut Command) -> anyhow::Result<String> {
 pub fn run_within(command: &mut Command, deadline: Duration) -> anyhow::Result<String> {
     let output = capture(command, deadline, |_| {})?;
     if !output.status.success() {
-        let said = String::from_utf8_lossy(&output.stderr);
-        let said = said.lines().map(str::trim).filter(|line| !line.is_empty()).collect::<Vec<_>>().join("; ");
-        bail!("{} failed ({}): {said}", name_of(command), output.status);
+        let message = String::from_utf8_lossy(&output.stderr);
+        let message = message.lines().map(str::trim).filter(|line| !line.is_empty()).collect::<Vec<_>>().join("; ");
+        bail!("{} failed ({}): {message}", name_of(command), output.status);
     }
     Ok(String::from_utf8_lossy(&output.stdout).into_owned())
 }

@@ -3,7 +3,7 @@
 use std::io;
 use std::path::Path;
 
-use super::access::{Stop, Way, Who};
+use super::access::{PathPart, Traversal, Who};
 use super::passwd::{self, Database};
 use super::{process, text};
 use crate::model::{Problem, Uid};
@@ -27,19 +27,19 @@ impl Trust<'_> {
 }
 
 pub fn check(path: &Path, database: &Database) -> Result<(), Problem> {
-    let way = Way::to(path).map_err(|error| match error.kind() {
+    let traversal = Traversal::to(path).map_err(|error| match error.kind() {
         io::ErrorKind::NotFound => text::missing(path),
         _ => Problem::new(format!("cannot inspect {}: {error}", path.display()), "correct the path"),
     })?;
-    let intrusion = |stop: &Stop| {
-        let who = stop.writers().find_map(|who| outsider(who, database))?;
-        let place = stop.path.display();
+    let intrusion = |part: &PathPart| {
+        let who = part.writers().find_map(|who| outsider(who, database))?;
+        let place = part.path.display();
         Some(Problem::new(
             format!("root will not obey {}: {who} can alter {place}", path.display()),
             format!("keep it in /etc/provision-users, or run `chown -h root {place}` and `chmod go-w {place}`"),
         ))
     };
-    way.stops().find_map(intrusion).map_or(Ok(()), Err)
+    traversal.parts().find_map(intrusion).map_or(Ok(()), Err)
 }
 
 /// Names someone in `who` that is neither root nor a sudoer.

@@ -11,7 +11,7 @@ use anyhow::Context;
 use super::{Exit, Invocation, Outcome, refusal, secret_input};
 use crate::home::logins::{self, Logins, SSH_KEY};
 use crate::home::tools;
-use crate::model::{CredentialSource, Kind, Problem, Provider, Remedy, Secret, Subject};
+use crate::model::{CredentialSource, Kind, Problem, Provider, Remedy, Secret, Topic};
 use crate::sys::dir::Attributes;
 use crate::sys::{files, process, text};
 
@@ -30,7 +30,7 @@ pub enum Request<'a> {
 }
 
 pub fn run(invocation: &Invocation, request: Request<'_>) -> Outcome {
-    let refuse = refusal(Subject::Credentials);
+    let refuse = refusal(Topic::CREDENTIALS);
     let home = own_home().map_err(&refuse)?;
     let before = Logins::load(&home).map_err(&refuse)?;
     let reach = if before.source() == CredentialSource::Shared {
@@ -38,7 +38,7 @@ pub fn run(invocation: &Invocation, request: Request<'_>) -> Outcome {
     } else {
         "This concerns only this host."
     };
-    let said = match request {
+    let message = match request {
         Request::Status => {
             status::show(invocation, &home, &before);
             return Ok(Exit::Done);
@@ -67,8 +67,8 @@ pub fn run(invocation: &Invocation, request: Request<'_>) -> Outcome {
             })
         }
     };
-    let said = said.map_err(&refuse)?;
-    invocation.print(&serde_json::json!({"message": said}), |out| writeln!(out, "{said}"));
+    let message = message.map_err(&refuse)?;
+    invocation.print(&serde_json::json!({"message": message}), |out| writeln!(out, "{message}"));
     Ok(Exit::Done)
 }
 

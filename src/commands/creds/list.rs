@@ -6,7 +6,7 @@ use jiff::Timestamp;
 use serde::Serialize;
 
 use crate::commands::{Exit, Invocation};
-use crate::model::{Credential, Finding, Kind, Owner, Subject, UserName, listed};
+use crate::model::{Credential, Finding, Kind, Owner, Topic, UserName, listed};
 use crate::report::status::table;
 use crate::report::text;
 use crate::secrets::Contents;
@@ -53,7 +53,7 @@ pub fn show(
                         used_by,
                     });
                 }
-                Err(problem) => findings.push(Finding::error(owner.user(), Subject::Credentials, problem.clone())),
+                Err(problem) => findings.push(Finding::error(owner.user(), Topic::CREDENTIALS, problem.clone())),
             }
         }
     }

@@ -8,11 +8,11 @@ use jiff::Timestamp;
 
 use super::procedure::Procedure;
 use super::{Invocation, Outcome, refusal, require_root, secret_input};
-use crate::engine::Ground;
+use crate::engine::Context;
 use crate::engine::credentials::resolve;
 use crate::engine::credentials::store::Store;
 use crate::model::{
-    Change, Credential, CredentialName, Effect, Finding, Kind, Owner, Problem, Secret, Subject, UserName, listed,
+    Change, Credential, CredentialName, Effect, Finding, Kind, Owner, Problem, Secret, Topic, UserName, listed,
 };
 use crate::report::count;
 use crate::roster::Reference;
@@ -48,8 +48,8 @@ pub enum Request<'a> {
     },
 }
 
-struct Desk<'a> {
-    ground: &'a Ground,
+struct StoreEditor<'a> {
+    context: &'a Context,
     store: &'a Store<'a>,
     contents: &'a Contents,
     procedure: Procedure<'a>,
@@ -61,7 +61,7 @@ fn owner_of(user: Option<&UserName>) -> Owner {
 
 pub fn run(invocation: &Invocation, request: &Request<'_>) -> Outcome {
     require_root()?;
-    let refuse = refusal(Subject::Credentials);
+    let refuse = refusal(Topic::CREDENTIALS);
     // Nobody is kept waiting at a prompt while the lock is held.
     let secret = match request {
         Request::Set { .. } => secret_input::read("Value: "),
@@ -70,17 +70,18 @@ pub fn run(invocation: &Invocation, request: &Request<'_>) -> Outcome {
         _ => Ok(Secret::default()),
     };
     let secret = secret.map_err(&refuse)?;
-    let (_lock, ground) =
-        if matches!(request, Request::List) { (None, invocation.ground()?) } else { invocation.begin()? };
-    let (section, clients) = (ground.roster.credentials.clone().unwrap_or_default(), ground.clients());
+    let (_lock, context) =
+        if matches!(request, Request::List) { (None, invocation.context()?) } else { invocation.begin()? };
+    let (section, clients) = (context.roster.credentials.clone().unwrap_or_default(), context.clients());
     let store = Store::open(&section, &clients).map_err(&refuse)?;
     let contents = store.read(|_| true).map_err(&refuse)?;
-    let using = resolve::users_of(&section, ground.roster.users.iter(), &contents);
-    let mut desk = Desk { ground: &ground, store: &store, contents: &contents, procedure: Procedure::default() };
+    let using = resolve::users_of(&section, context.roster.users.iter(), &contents);
+    let mut editor =
+        StoreEditor { context: &context, store: &store, contents: &contents, procedure: Procedure::default() };
     match *request {
         Request::List => return Ok(list::show(invocation, &contents, &using)),
         Request::Set { name, user, kind, description, expires } => {
-            desk.set(name, user, kind, secret, description, expires).map_err(&refuse)?;
+            editor.set(name, user, kind, secret, description, expires).map_err(&refuse)?;
         }
         Request::Remove { name, user } => {
             let is_default = user.is_none()
@@ -92,15 +93,17 @@ pub fn run(invocation: &Invocation, request: &Request<'_>) -> Outcome {
                 .get(&(owner_of(user), name.to_owned()))
                 .map(listed)
                 .or(is_default.then(|| "`credentials.defaults`".to_owned()));
-            desk.remove(name, user, users).map_err(&refuse)?;
+            editor.remove(name, user, users).map_err(&refuse)?;
         }
-        Request::RotateKey => desk.rotate_key().map_err(&refuse)?,
-        Request::Backup(file) => desk.back_up(file, secret).map_err(&refuse)?,
-        Request::Restore { file, overwrite } => desk.take_in(backup::read(file, &secret).map_err(&refuse)?, overwrite),
+        Request::RotateKey => editor.rotate_key().map_err(&refuse)?,
+        Request::Backup(file) => editor.back_up(file, secret).map_err(&refuse)?,
+        Request::Restore { file, overwrite } => {
+            editor.take_in(backup::read(file, &secret).map_err(&refuse)?, overwrite);
+        }
         Request::Import { file, overwrite } => {
             let import = import::parse(&text::read(file).map_err(&refuse)?);
             let import = import.map_err(|problems| {
-                Finding::errors(Subject::Credentials, problems.into_iter().map(|problem| problem.at(file.display())))
+                Finding::errors(Topic::CREDENTIALS, problems.into_iter().map(|problem| problem.at(file.display())))
             })?;
             let unset = import
                 .defaults
@@ -113,9 +116,9 @@ pub fn run(invocation: &Invocation, request: &Request<'_>) -> Outcome {
                     "the file names defaults, which belong in the roster",
                     format!("add `credentials: {{defaults: {{{}}}}}`", unset.join(", ")),
                 );
-                desk.procedure.warn(None, Subject::Credentials, problem);
+                editor.procedure.warn(None, Topic::CREDENTIALS, problem);
             }
-            desk.take_in(
+            editor.take_in(
                 import
                     .credentials
                     .into_iter()
@@ -127,9 +130,9 @@ pub fn run(invocation: &Invocation, request: &Request<'_>) -> Outcome {
     }
     clients.begin_writing();
     Ok(invocation.show(&if invocation.dry_run {
-        desk.procedure.describe()
+        editor.procedure.describe()
     } else {
-        desk.procedure.attempt_all(&mut ground.ledger.clone())
+        editor.procedure.attempt_all(&mut context.ledger.clone())
     }))
 }
 
@@ -147,7 +150,7 @@ fn new_passphrase() -> Result<Secret, Problem> {
     Ok(passphrase)
 }
 
-impl<'a> Desk<'a> {
+impl<'a> StoreEditor<'a> {
     fn find(&self, owner: &Owner, name: &str) -> Option<&'a Result<Credential, Problem>> {
         self.contents.get(owner)?.get(name)
     }
@@ -162,12 +165,12 @@ impl<'a> Desk<'a> {
             Change::new(
                 effect,
                 owner.user(),
-                Subject::Credentials,
+                Topic::CREDENTIALS,
                 format!("{verb} `{name}`, of kind {}", credential.kind.as_str()),
             ),
             self.store,
         );
-        self.procedure.will(change, move |_| store.write(&owner, &vec![(name, Some(credential))]));
+        self.procedure.add(change, move |_| store.write(&owner, &vec![(name, Some(credential))]));
     }
 
     fn set(
@@ -179,7 +182,7 @@ impl<'a> Desk<'a> {
         description: Option<&str>,
         expires: Option<Timestamp>,
     ) -> Result<(), Problem> {
-        if let Some(user) = user.filter(|user| !self.ground.roster.users.contains_key(*user)) {
+        if let Some(user) = user.filter(|user| !self.context.roster.users.contains_key(*user)) {
             return Err(Problem::new(format!("{user} is not in the roster"), "correct the name, or list them first"));
         }
         let owner = owner_of(user);
@@ -206,8 +209,8 @@ impl<'a> Desk<'a> {
                 "take the references out of the roster first",
             ));
         }
-        let change = Change::new(Effect::Remove, user, Subject::Credentials, format!("remove `{name}`"));
-        self.procedure.will(change, move |_| store.write(&owner, &vec![(name.to_owned(), None)]));
+        let change = Change::new(Effect::Remove, user, Topic::CREDENTIALS, format!("remove `{name}`"));
+        self.procedure.add(change, move |_| store.write(&owner, &vec![(name.to_owned(), None)]));
         Ok(())
     }
 
@@ -218,8 +221,8 @@ impl<'a> Desk<'a> {
                 "rotate that with `vault operator rotate`",
             ));
         };
-        self.procedure.will(
-            Change::new(Effect::Update, None, Subject::Credentials, "seal every credential under a new key"),
+        self.procedure.add(
+            Change::new(Effect::Update, None, Topic::CREDENTIALS, "seal every credential under a new key"),
             |_| local.rotate_key(),
         );
         Ok(())
@@ -234,7 +237,7 @@ impl<'a> Desk<'a> {
             for (name, credential) in bundle {
                 match credential.clone() {
                     Ok(credential) => items.push(Item { owner: owner.clone(), name: name.clone(), credential }),
-                    Err(problem) => self.procedure.fail(owner.user(), Subject::Credentials, problem.at("left out")),
+                    Err(problem) => self.procedure.fail(owner.user(), Topic::CREDENTIALS, problem.at("left out")),
                 }
             }
         }
@@ -242,10 +245,10 @@ impl<'a> Desk<'a> {
         let change = Change::new(
             Effect::Add,
             None,
-            Subject::Credentials,
+            Topic::CREDENTIALS,
             format!("back up {} to {}", count(items.len(), "credential"), file.display()),
         );
-        self.procedure.will(change, move |_| backup::write(&file, &passphrase, &items));
+        self.procedure.add(change, move |_| backup::write(&file, &passphrase, &items));
         Ok(())
     }
 
@@ -254,12 +257,12 @@ impl<'a> Desk<'a> {
         for item in items {
             match self.find(&item.owner, &item.name) {
                 // The next holder of the name would be given it.
-                _ if item.owner.user().is_some_and(|user| !self.ground.roster.users.contains_key(user)) => {
+                _ if item.owner.user().is_some_and(|user| !self.context.roster.users.contains_key(user)) => {
                     let problem = Problem::new(
                         format!("is not in the roster, so `{}` is left out", item.name),
                         "list them, and run this again",
                     );
-                    self.procedure.warn(item.owner.user(), Subject::Credentials, problem);
+                    self.procedure.warn(item.owner.user(), Topic::CREDENTIALS, problem);
                 }
                 Some(Ok(found)) if !overwrite => {
                     if found.value != item.credential.value {
@@ -267,7 +270,7 @@ impl<'a> Desk<'a> {
                             format!("the store has another value for `{}`, and keeps it", item.name),
                             "replace it with --overwrite",
                         );
-                        self.procedure.warn(item.owner.user(), Subject::Credentials, problem);
+                        self.procedure.warn(item.owner.user(), Topic::CREDENTIALS, problem);
                     }
                 }
                 _ => self.put(item),

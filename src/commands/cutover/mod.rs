@@ -10,7 +10,7 @@ use std::time::Duration;
 use self::record::Rollback;
 use super::procedure::Procedure;
 use super::{Invocation, Outcome, confirmed, refusal, spare_last_admin};
-use crate::engine::{self, Ground, Options};
+use crate::engine::{self, Context, Options};
 use crate::home::clone;
 use crate::home::inherit::Base;
 use crate::home::kubeconfig::Cluster;
@@ -18,7 +18,7 @@ use crate::home::swap::{self, Becomes, Before, Made, Place};
 use crate::home::worker::{self, Job, Task};
 use crate::host::shell;
 use crate::ledger;
-use crate::model::{Account, Change, Digest, Finding, Problem, Subject, Tier, UserName};
+use crate::model::{Account, Change, Digest, Finding, Problem, Tier, Topic, UserName};
 use crate::report::Report;
 use crate::roster::User;
 use crate::services::Clients;
@@ -35,39 +35,39 @@ pub struct Request<'a> {
 }
 
 pub fn run(invocation: &Invocation, request: Request<'_>) -> Outcome {
-    let (name, refuse) = (request.user, refusal(Subject::Account));
+    let (name, refuse) = (request.user, refusal(Topic::ACCOUNT));
     // The long wait holds no lock. The short look after it, under the lock, is the one that counts.
-    let wait = |ground: &Ground, patience: Option<Duration>| {
-        let (account, _) = admit(ground, &request, invocation.dry_run)?;
+    let wait = |context: &Context, patience: Option<Duration>| {
+        let (account, _) = admit(context, &request, invocation.dry_run)?;
         patience
             .filter(|_| !invocation.dry_run)
-            .map_or(Ok(()), |patience| idle::wait(&ground.roster, &account, patience))
+            .map_or(Ok(()), |patience| idle::wait(&context.roster, &account, patience))
     };
     super::require_root()?;
-    wait(&invocation.ground()?, request.wait).map_err(&refuse)?;
-    let (lock, ground) = invocation.begin()?;
-    wait(&ground, request.wait.map(|_| Duration::ZERO)).map_err(&refuse)?;
+    wait(&invocation.context()?, request.wait).map_err(&refuse)?;
+    let (lock, context) = invocation.begin()?;
+    wait(&context, request.wait.map(|_| Duration::ZERO)).map_err(&refuse)?;
 
-    let (account, user) = admit(&ground, &request, invocation.dry_run).map_err(&refuse)?;
+    let (account, user) = admit(&context, &request, invocation.dry_run).map_err(&refuse)?;
     let (action, done) = if request.rollback {
-        ("rollback", roll_back(&ground, lock.as_ref(), &account, user))
+        ("rollback", roll_back(&context, lock.as_ref(), &account, user))
     } else {
-        ("cutover", cut_over(invocation, &ground, lock.as_ref(), &account, user))
+        ("cutover", cut_over(invocation, &context, lock.as_ref(), &account, user))
     };
     let (report, remains) = done.map_err(&refuse)?;
     Ok(invocation.conclude(name, action, report, remains))
 }
 
-fn admit<'a>(ground: &'a Ground, request: &Request<'_>, dry_run: bool) -> Result<(Account, &'a User), Problem> {
+fn admit<'a>(context: &'a Context, request: &Request<'_>, dry_run: bool) -> Result<(Account, &'a User), Problem> {
     let name = request.user;
-    let user = ground.users().get(name).copied();
+    let user = context.users().get(name).copied();
     let user = user.ok_or_else(|| {
         Problem::new(
             format!("{name} is not in the roster for this host, or is held"),
             "list them with the tier that they should have",
         )
     })?;
-    let entry = ground.database.users.get(&**name).filter(|entry| !entry.uid.is_system());
+    let entry = context.database.users.get(&**name).filter(|entry| !entry.uid.is_system());
     let entry = entry.ok_or_else(|| {
         Problem::new(
             format!("{name} has no ordinary local account"),
@@ -75,18 +75,23 @@ fn admit<'a>(ground: &'a Ground, request: &Request<'_>, dry_run: bool) -> Result
         )
     })?;
     if !request.rollback {
-        if user.tier != Tier::Admin && ground.database.is_in(name, "sudo") {
-            spare_last_admin(ground, name)?;
+        if user.tier != Tier::Admin && context.database.is_in(name, "sudo") {
+            spare_last_admin(context, name)?;
         }
         confirmed(name, request.confirm, dry_run)?;
     }
     Ok((entry.account(name), user))
 }
 
-fn survey_home(ground: &Ground, account: &Account, user: &User, stamp: String) -> Result<(Vec<Place>, Made), Problem> {
-    let roster = &ground.roster;
-    let base = roster.base().map(|path| Base::read(path, &ground.ledger)).transpose()?;
-    let others = ground
+fn survey_home(
+    context: &Context,
+    account: &Account,
+    user: &User,
+    stamp: String,
+) -> Result<(Vec<Place>, Made), Problem> {
+    let roster = &context.roster;
+    let base = roster.base().map(|path| Base::read(path, &context.ledger)).transpose()?;
+    let others = context
         .database
         .users
         .values()
@@ -108,7 +113,7 @@ fn survey_home(ground: &Ground, account: &Account, user: &User, stamp: String) -
         kubeconfig: roster
             .kubernetes
             .as_ref()
-            .map(|section| Cluster::read(section, ground.trust()))
+            .map(|section| Cluster::read(section, context.trust()))
             .transpose()?
             .map(|cluster| cluster.render(user)),
         launcher: shell::LAUNCHER.into(),
@@ -139,22 +144,22 @@ fn describe(name: &UserName, place: &Place) -> Option<Change> {
         (Before::Link(target), None) => format!("replace the link ~/{path} -> {}", target.display()),
         (_, Some(_)) => format!("point ~/{path} to the shared one"),
     };
-    Some(Change::update(name, Subject::Home, summary))
+    Some(Change::update(name, Topic::HOME, summary))
 }
 
 fn cut_over(
     invocation: &Invocation,
-    ground: &Ground,
+    context: &Context,
     lock: Option<&Lock>,
     account: &Account,
     user: &User,
 ) -> Result<(Report, Vec<String>), Problem> {
-    let (name, clients) = (&account.name, ground.clients());
-    let standing::Survey { now, tier, foreign } = standing::survey(ground, &clients, account, user)?;
+    let (name, clients) = (&account.name, context.clients());
+    let standing::Survey { now, tier, foreign } = standing::survey(context, &clients, account, user)?;
     let earlier = Rollback::load(name)?.filter(|record| record.uid == account.uid);
     // A cutover that was cut short goes on under its own record, which alone knows how things were.
     let mut record = earlier.clone().filter(|record| !record.finished).unwrap_or_else(|| now.clone());
-    let (found, made) = survey_home(ground, account, user, ledger::stamp(record.began))?;
+    let (found, made) = survey_home(context, account, user, ledger::stamp(record.began))?;
     record.made = made;
     let known = std::mem::take(&mut record.places);
     let is_new = |place: &Place| {
@@ -165,13 +170,13 @@ fn cut_over(
     record.places = known.iter().cloned().chain(found.into_iter().filter(is_new)).collect();
 
     let (places, mut procedure) = (record.places.clone(), Procedure::default());
-    standing::plan(ground, &clients, name, (&now, &tier), &mut procedure);
+    standing::plan(context, &clients, name, (&now, &tier), &mut procedure);
     for (change, place) in places.iter().filter_map(|place| Some((describe(name, place)?, place))) {
-        procedure.will(change, |_| worker::run_one(account, &Job::Swap(place.clone())).map(drop));
+        procedure.add(change, |_| worker::run_one(account, &Job::Swap(place.clone())).map(drop));
     }
     let is_recorded = !procedure.steps.is_empty() || earlier.as_ref().is_none_or(|record| !record.finished);
-    standing::plan_restart(ground, account, &tier.groups, &mut procedure);
-    let leftovers = standing::leftovers(ground, account, user, &foreign)
+    standing::plan_restart(context, account, &tier.groups, &mut procedure);
+    let leftovers = standing::leftovers(context, account, user, &foreign)
         .into_iter()
         .map(|(subject, problem)| Finding::error(Some(name), subject, problem));
     let remains = vec![format!("their own files; `cutover {name} --rollback` puts everything back")];
@@ -183,16 +188,16 @@ fn cut_over(
     if is_recorded {
         record.save(name)?;
     }
-    let mut report = carry_out(ground, &clients, procedure);
-    match invocation.ground() {
-        Ok(ground) => {
-            let clients = ground.clients();
+    let mut report = carry_out(context, &clients, procedure);
+    match invocation.context() {
+        Ok(context) => {
+            let clients = context.clients();
             report.merge(engine::apply_for(
                 name,
                 lock,
-                &ground,
+                &context,
                 &clients,
-                engine::plan(&ground, &clients, Options::default()),
+                engine::plan(&context, &clients, Options::default()),
             ));
         }
         Err(findings) => report.findings.extend(findings),
@@ -204,29 +209,29 @@ fn cut_over(
     Ok((report, remains))
 }
 
-fn carry_out(ground: &Ground, clients: &Clients<'_>, procedure: Procedure<'_>) -> Report {
+fn carry_out(context: &Context, clients: &Clients<'_>, procedure: Procedure<'_>) -> Report {
     clients.begin_writing();
-    let mut ledger = ground.ledger.clone();
+    let mut ledger = context.ledger.clone();
     let mut report = procedure.attempt_all(&mut ledger);
     report.keep(ledger.save());
     report
 }
 
 fn roll_back(
-    ground: &Ground,
+    context: &Context,
     lock: Option<&Lock>,
     account: &Account,
     user: &User,
 ) -> Result<(Report, Vec<String>), Problem> {
-    let (name, clients) = (&account.name, ground.clients());
+    let (name, clients) = (&account.name, context.clients());
     let record = Rollback::load(name)?.filter(|record| record.uid == account.uid && record.k8s_user == user.k8s_user);
     let record = record
         .ok_or_else(|| Problem::new(format!("no cutover of {name} is on record"), "there is nothing to roll back"))?;
-    let now = standing::survey(ground, &clients, account, user)?.now;
+    let now = standing::survey(context, &clients, account, user)?.now;
     let (stamp, mut procedure) = (ledger::stamp(ledger::now()), Procedure::default());
-    standing::plan(ground, &clients, name, (&now, &record), &mut procedure);
-    standing::plan_restart(ground, account, &record.groups, &mut procedure);
-    procedure.will(Change::update(name, Subject::Home, "put the home back as it was"), |_| {
+    standing::plan(context, &clients, name, (&now, &record), &mut procedure);
+    standing::plan_restart(context, account, &record.groups, &mut procedure);
+    procedure.add(Change::update(name, Topic::HOME, "put the home back as it was"), |_| {
         record.places.iter().try_for_each(|place| {
             worker::run_one(account, &Job::Undo(place.clone(), record.made.clone(), stamp.clone())).map(drop)
         })
@@ -237,7 +242,7 @@ fn roll_back(
     if lock.is_none() {
         return Ok((procedure.describe(), remains));
     }
-    let mut report = carry_out(ground, &clients, procedure);
+    let mut report = carry_out(context, &clients, procedure);
     if report.errors() == 0 {
         report.keep(files::remove(&record::path(name)));
     }

@@ -6,11 +6,11 @@ use serde_json::Value;
 
 use super::record::{Rollback, Was};
 use crate::commands::procedure::Procedure;
-use crate::engine::{Ground, Remote};
+use crate::engine::{Context, Remote};
 use crate::home::swap::Made;
 use crate::host::accounts;
 use crate::ledger;
-use crate::model::{Account, Change, Gid, Problem, Subject, UserName, listed};
+use crate::model::{Account, Change, Gid, Problem, Topic, UserName, listed};
 use crate::roster::{Rbac, User};
 use crate::services::kubernetes::bindings::{Binding, Principal};
 use crate::services::vault::policies::{self, Policy};
@@ -27,11 +27,11 @@ pub struct Survey {
 }
 
 /// Any service that cannot be read refuses the whole command: half a record could not put everything back.
-pub fn survey(ground: &Ground, clients: &Clients<'_>, account: &Account, user: &User) -> Result<Survey, Problem> {
-    let (roster, name, key) = (&ground.roster, &account.name, &user.k8s_user);
+pub fn survey(context: &Context, clients: &Clients<'_>, account: &Account, user: &User) -> Result<Survey, Problem> {
+    let (roster, name, key) = (&context.roster, &account.name, &user.k8s_user);
     let remote = Remote::observe(roster, clients, &[&user.authentik_user]);
-    let email = remote.email(user, &ground.ledger.shared.saved_entries);
-    let groups: BTreeSet<String> = ground.database.listed_groups(name).iter().cloned().collect();
+    let email = remote.email(user, &context.ledger.shared.saved_entries);
+    let groups: BTreeSet<String> = context.database.listed_groups(name).iter().cloned().collect();
     let mut now = Rollback {
         began: ledger::now(),
         finished: false,
@@ -45,7 +45,7 @@ pub fn survey(ground: &Ground, clients: &Clients<'_>, account: &Account, user: &
         bindings: None,
     };
     let (mut tier, mut foreign) = (now.clone(), Vec::new());
-    let beyond = ground.database.groups_beyond(name, &roster.groups_of(user.tier));
+    let beyond = context.database.groups_beyond(name, &roster.groups_of(user.tier));
     tier.groups.retain(|group| !beyond.contains(&group.as_str()));
 
     if let Some(entries) = remote.entries.transpose()? {
@@ -79,7 +79,7 @@ pub fn survey(ground: &Ground, clients: &Clients<'_>, account: &Account, user: &
 
 /// Plans the way from one standing to another.
 pub fn plan<'a>(
-    ground: &'a Ground,
+    context: &'a Context,
     clients: &'a Clients<'_>,
     name: &'a UserName,
     (from, to): (&'a Rollback, &'a Rollback),
@@ -88,13 +88,13 @@ pub fn plan<'a>(
     for group in from.groups.symmetric_difference(&to.groups) {
         let joins = to.groups.contains(group);
         let change = if joins {
-            Change::add(name, Subject::Account, format!("join group {group}"))
+            Change::add(name, Topic::ACCOUNT, format!("join group {group}"))
         } else {
-            Change::remove(name, Subject::Account, format!("leave group {group}"))
+            Change::remove(name, Topic::ACCOUNT, format!("leave group {group}"))
         };
-        procedure.will(change, move |_| accounts::set_member(name, group, joins));
+        procedure.add(change, move |_| accounts::set_member(name, group, joins));
     }
-    let (key, field) = (&to.k8s_user, ground.roster.vault.as_ref().and_then(|vault| vault.k8s_users.as_ref()));
+    let (key, field) = (&to.k8s_user, context.roster.vault.as_ref().and_then(|vault| vault.k8s_users.as_ref()));
     if let (Some(field), Some(old), Some(new)) = (field, &from.entry, &to.entry)
         && old != new
     {
@@ -108,9 +108,8 @@ pub fn plan<'a>(
                 })
                 .collect::<String>()
         };
-        procedure.will(
-            Change::update(name, Subject::Vault, format!("set `{key}` in k8s_users"))
-                .with_diff(&shown(old), &shown(new)),
+        procedure.add(
+            Change::update(name, Topic::VAULT, format!("set `{key}` in k8s_users")).with_diff(&shown(old), &shown(new)),
             move |_| {
                 users::edit(required(clients.vault())?, field, |entries| match &new.was {
                     Some(entry) => drop(entries.insert(key.to_string(), entry.clone())),
@@ -123,7 +122,7 @@ pub fn plan<'a>(
         && old != new
     {
         let policy = policies::name_for(key);
-        procedure.will(Change::update(name, Subject::Vault, format!("set the policy {policy}")), move |ledger| {
+        procedure.add(Change::update(name, Topic::VAULT, format!("set the policy {policy}")), move |ledger| {
             ledger.shared.policies.remove(name);
             required(clients.vault())?.set_policy(&policy, new.was.as_deref())
         });
@@ -133,12 +132,12 @@ pub fn plan<'a>(
             these.iter().filter(|binding| !those.iter().any(|other| other.matches(binding)))
         };
         for binding in lacking(old, new) {
-            procedure.will(Change::remove(name, Subject::Cluster, format!("delete {binding}")), |_| {
+            procedure.add(Change::remove(name, Topic::CLUSTER, format!("delete {binding}")), |_| {
                 binding.delete(required(clients.cluster())?)
             });
         }
         for binding in lacking(new, old) {
-            procedure.will(Change::add(name, Subject::Cluster, format!("apply {binding}")), |_| {
+            procedure.add(Change::add(name, Topic::CLUSTER, format!("apply {binding}")), |_| {
                 binding.create(required(clients.cluster())?)
             });
         }
@@ -146,15 +145,15 @@ pub fn plan<'a>(
 }
 
 /// A process keeps the groups that it started with. Plans a restart of the user's units if any holds more than `groups`.
-pub fn plan_restart(ground: &Ground, account: &Account, groups: &BTreeSet<String>, procedure: &mut Procedure<'_>) {
+pub fn plan_restart(context: &Context, account: &Account, groups: &BTreeSet<String>, procedure: &mut Procedure<'_>) {
     let name = &account.name;
     let allowed: Vec<Gid> =
-        groups.iter().filter_map(|group| ground.database.groups.get(group).copied()).chain([account.gid]).collect();
+        groups.iter().filter_map(|group| context.database.groups.get(group).copied()).chain([account.gid]).collect();
     let running = processes::of(name, account.uid)
-        .map_err(|problem| procedure.warn(name, Subject::Account, problem))
+        .map_err(|problem| procedure.warn(name, Topic::ACCOUNT, problem))
         .unwrap_or_default();
     let (units, mut restarts, mut loose) =
-        (super::idle::own_units(&ground.roster, account), BTreeSet::new(), Vec::new());
+        (super::idle::own_units(&context.roster, account), BTreeSet::new(), Vec::new());
     for process in running.into_iter().filter(|process| process.groups.iter().any(|gid| !allowed.contains(gid))) {
         match units.iter().find(|unit| process.is_in(unit)).filter(|_| systemd::is_running()) {
             Some(unit) => drop(restarts.insert(unit.clone())),
@@ -162,23 +161,23 @@ pub fn plan_restart(ground: &Ground, account: &Account, groups: &BTreeSet<String
         }
     }
     for unit in restarts {
-        let change = Change::update(name, Subject::Server, format!("restart {unit}, which holds the old groups"));
-        procedure.will(change, move |_| systemd::systemctl(&["try-restart"], [unit.as_str()]).map(drop));
+        let change = Change::update(name, Topic::SERVER, format!("restart {unit}, which holds the old groups"));
+        procedure.add(change, move |_| systemd::systemctl(&["try-restart"], [unit.as_str()]).map(drop));
     }
     if !loose.is_empty() {
         procedure.warn(
             name,
-            Subject::Account,
+            Topic::ACCOUNT,
             Problem::new(format!("these keep the old groups until they end: {}", listed(loose)), "have them log out"),
         );
     }
 }
 
 /// What is beyond the tier, and not for `cutover` to take.
-pub fn leftovers(ground: &Ground, account: &Account, user: &User, foreign: &[Binding]) -> Vec<(Subject, Problem)> {
+pub fn leftovers(context: &Context, account: &Account, user: &User, foreign: &[Binding]) -> Vec<(Topic, Problem)> {
     let name = &account.name;
-    let beyond = ground.database.groups_beyond(name, &ground.roster.groups_of(user.tier));
-    let primary = ground.database.group_name(account.gid).filter(|group| beyond.contains(group));
+    let beyond = context.database.groups_beyond(name, &context.roster.groups_of(user.tier));
+    let primary = context.database.group_name(account.gid).filter(|group| beyond.contains(group));
     let primary = primary.map(|group| {
         Problem::new(
             format!("their primary group, {group}, is beyond the tier"),
@@ -191,7 +190,7 @@ pub fn leftovers(ground: &Ground, account: &Account, user: &User, foreign: &[Bin
             "remove them with the tool that made them",
         )
     });
-    [(Subject::Account, primary), (Subject::Cluster, bindings)]
+    [(Topic::ACCOUNT, primary), (Topic::CLUSTER, bindings)]
         .into_iter()
         .filter_map(|(subject, problem)| Some((subject, problem?)))
         .collect()

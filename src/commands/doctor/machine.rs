@@ -3,8 +3,8 @@
 use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
 
-use crate::engine::Ground;
-use crate::model::{Problem, Subject, listed};
+use crate::engine::Context;
+use crate::model::{Problem, Topic, listed};
 use crate::report::checks::Checks;
 use crate::secrets::scan;
 use crate::sys::{files, process};
@@ -12,8 +12,8 @@ use crate::sys::{files, process};
 const MACHINE_LAYER: [&str; 6] =
     ["/etc/claude-code", "/etc/codex", "/etc/gemini-cli", "/etc/skel", "/etc/profile.d", "/etc/environment"];
 
-pub fn check(ground: &Ground, checks: &mut Checks) {
-    let roster = &ground.roster;
+pub fn check(context: &Context, checks: &mut Checks) {
+    let roster = &context.roster;
     let ports = roster.all_services().into_keys().map(|service| Path::new("/etc").join(&*service));
     let roots = MACHINE_LAYER.iter().map(PathBuf::from).chain(ports).chain(roster.base().map(Path::to_owned));
     let leaks: Vec<String> = roots.flat_map(|root| leaks_in(&root)).collect();
@@ -23,14 +23,14 @@ pub fn check(ground: &Ground, checks: &mut Checks) {
             "take it out and rotate it; deliver it with `provision-users creds`",
         )
     });
-    checks.record(None, Subject::Settings, "no-public-secret", leak);
+    checks.record(None, Topic::SETTINGS, "no-public-secret", leak);
 
     if let Some(section) = &roster.kubernetes {
         let needed = std::iter::once("kubectl").chain(section.oidc_login().map(|_| "kubectl-oidc_login"));
         let missing = listed(needed.filter(|program| !process::is_installed(program)));
         let problem = (!missing.is_empty())
             .then(|| Problem::new(format!("not installed: {missing}"), "run `provision-users setup`"));
-        checks.record(None, Subject::Kubeconfig, "kubelogin", problem);
+        checks.record(None, Topic::KUBECONFIG, "kubelogin", problem);
     }
 }
 

@@ -1,27 +1,27 @@
 //! Checks that the issuer, the cluster and Vault answer for themselves.
 
-use crate::engine::Ground;
-use crate::model::{Problem, Subject, listed};
+use crate::engine::Context;
+use crate::model::{Problem, Topic, listed};
 use crate::report::checks::Checks;
-use crate::roster::{Grant, Oidc, Person};
+use crate::roster::{Grant, Grantee, Oidc};
 use crate::services::kubernetes::bindings::{Binding, Bindings, Principal};
-use crate::services::transport::{Terms, Web, text_at};
+use crate::services::transport::{ClientOptions, Web, text_at};
 use crate::services::vault::policies::{self, Directory};
 use crate::services::{Clients, kubernetes, vault};
 
-pub fn check(ground: &Ground, clients: &Clients<'_>, people: &[Person<'_>], checks: &mut Checks) {
-    let roster = &ground.roster;
-    let people = || people.iter().filter(|person| person.user.is_on(&ground.host_name));
+pub fn check(context: &Context, clients: &Clients<'_>, people: &[Grantee<'_>], checks: &mut Checks) {
+    let roster = &context.roster;
+    let people = || people.iter().filter(|person| person.user.is_on(&context.host_name));
     clients.begin_writing();
     if let Some(oidc) =
-        roster.kubernetes.as_ref().and_then(|section| section.oidc_login()).filter(|_| ground.distrust.is_none())
+        roster.kubernetes.as_ref().and_then(|section| section.oidc_login()).filter(|_| context.distrust.is_none())
     {
-        checks.record(None, Subject::Kubeconfig, "oidc-discovery", discover(oidc, ground.terms()).err());
+        checks.record(None, Topic::KUBECONFIG, "oidc-discovery", discover(oidc, context.client_options()).err());
     }
     if let (Some(Ok(cluster)), Some(section)) = (clients.cluster(), &roster.kubernetes)
         && let Ok(bindings) = Bindings::read(cluster)
     {
-        for Person { name, user, email } in people() {
+        for Grantee { name, user, email } in people() {
             let Some(principal) = Principal::of(section.login, &user.k8s_user, email.as_ref()) else { continue };
             let bound_in: Vec<&str> =
                 bindings.of(&user.k8s_user, [&principal]).into_iter().filter_map(Binding::namespace).collect();
@@ -30,15 +30,15 @@ pub fn check(ground: &Ground, clients: &Clients<'_>, people: &[Person<'_>], chec
             let remedy = format!(
                 "see the bindings that `provision-users plan` names, and `kubectl auth can-i --list --as {principal}`"
             );
-            checks.record(*name, Subject::Cluster, "cluster-access", judge(surprises, "the cluster", remedy));
+            checks.record(*name, Topic::CLUSTER, "cluster-access", judge(surprises, "the cluster", remedy));
         }
     }
     // The question takes a token, and making one is a write.
-    let managed = roster.vault.as_ref().filter(|section| section.manage_policies && !ground.rehearsal);
+    let managed = roster.vault.as_ref().filter(|section| section.manage_policies && !context.rehearsal);
     if let (Some(section), Some(Ok(client))) = (managed, clients.vault())
         && let Ok(directory) = Directory::read(client, &section.oidc_mount)
     {
-        for Person { name, user, email } in people() {
+        for Grantee { name, user, email } in people() {
             let Some(email) = email else { continue };
             let policy = policies::name_for(&user.k8s_user);
             let remedy = format!(
@@ -46,7 +46,7 @@ pub fn check(ground: &Ground, clients: &Clients<'_>, people: &[Person<'_>], chec
             );
             checks.record(
                 *name,
-                Subject::Vault,
+                Topic::VAULT,
                 "vault-access",
                 judge(vault::access::surprises(client, &directory, roster, user, email), "Vault", remedy),
             );
@@ -61,10 +61,14 @@ fn judge(surprises: Result<Vec<String>, Problem>, place: &str, remedy: String) -
 }
 
 /// Asks as kubelogin will, with the host's own CAs.
-fn discover(oidc: &Oidc, terms: Terms<'_>) -> Result<(), Problem> {
+fn discover(oidc: &Oidc, options: ClientOptions<'_>) -> Result<(), Problem> {
     let issuer = oidc.issuer.to_string();
-    let reply =
-        Web::new("the OIDC issuer", &issuer, None, terms)?.send("GET", "/.well-known/openid-configuration", None, None);
+    let reply = Web::new("the OIDC issuer", &issuer, None, options)?.send(
+        "GET",
+        "/.well-known/openid-configuration",
+        None,
+        None,
+    );
     let found = reply
         .map_err(|problem| {
             Problem::new(problem.cause, "check `oidc.issuer`, and that the host's own CA store trusts it")

@@ -6,9 +6,9 @@ use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
 use std::time::Duration;
 
-use crate::engine::{Blueprint, Ground};
+use crate::engine::{Context, RunPlan};
 use crate::home::probe::{self, Probe};
-use crate::model::{Port, Problem, ServiceName, Subject, Tier};
+use crate::model::{Port, Problem, ServiceName, Tier, Topic};
 use crate::report::checks::Checks;
 use crate::roster::Member;
 use crate::sys::{pool, process, sockets};
@@ -23,7 +23,7 @@ const ADMIN_TOKENS: [&str; 6] = [
 ];
 const ROOT_GROUPS: [&str; 4] = ["docker", "lxd", "disk", "shadow"];
 
-type Verdict = (Subject, &'static str, Option<Problem>);
+type Verdict = (Topic, &'static str, Option<Problem>);
 
 /// What no ordinary user may reach.
 struct Targets {
@@ -34,55 +34,55 @@ struct Targets {
 }
 
 impl Targets {
-    fn find(ground: &Ground) -> Self {
-        let people = ground.database.users.values().filter(|entry| !entry.uid.is_system() || entry.uid.0 == 0);
+    fn find(context: &Context) -> Self {
+        let people = context.database.users.values().filter(|entry| !entry.uid.is_system() || entry.uid.0 == 0);
         let mut open_homes: Vec<PathBuf> = people
             .map(|entry| entry.home.clone())
             .filter(|home| home.metadata().is_ok_and(|found| found.mode() & 0o077 != 0))
             .collect();
         open_homes.sort();
-        let admins = ground.users().into_iter().filter(|(_, user)| user.tier == Tier::Admin).map(|(name, _)| &**name);
+        let admins = context.users().into_iter().filter(|(_, user)| user.tier == Tier::Admin).map(|(name, _)| &**name);
         let homes: Vec<&Path> =
-            admins.chain(["root"]).filter_map(|name| Some(&*ground.database.users.get(name)?.home)).collect();
+            admins.chain(["root"]).filter_map(|name| Some(&*context.database.users.get(name)?.home)).collect();
         let mut tokens: Vec<PathBuf> = homes.iter().flat_map(|home| ADMIN_TOKENS.map(|file| home.join(file))).collect();
-        tokens.extend(ground.roster.secret_files());
+        tokens.extend(context.roster.secret_files());
         let code = homes.iter().map(|home| home.join("code"));
         let workspaces = code
             .clone()
             .flat_map(|code| code.read_dir().into_iter().flatten().flatten().take(1000).map(|entry| entry.path()));
-        let around_base = ground.roster.base().into_iter().flat_map(Path::ancestors).map(Path::to_owned);
+        let around_base = context.roster.base().into_iter().flat_map(Path::ancestors).map(Path::to_owned);
         let unlocked =
             code.chain(workspaces).chain(around_base).filter(|tree| tree.join(".git/git-crypt/keys").is_dir());
         Self { open_homes, tokens, unlocked_trees: unlocked.filter_map(|tree| tree.canonicalize().ok()).collect() }
     }
 }
 
-pub fn check(ground: &Ground, blueprint: &Blueprint<'_>, checks: &mut Checks) {
-    let (targets, listeners) = (Targets::find(ground), sockets::listeners().unwrap_or_default());
-    let waiting: Vec<_> = blueprint
+pub fn check(context: &Context, plan: &RunPlan<'_>, checks: &mut Checks) {
+    let (targets, listeners) = (Targets::find(context), sockets::listeners().unwrap_or_default());
+    let waiting: Vec<_> = plan
         .said
         .states
         .iter()
         .filter(|state| matches!(state.word, "parked" | "waiting"))
         .map(|state| &state.user)
         .collect();
-    let members: Vec<&Member<'_>> = blueprint
+    let members: Vec<&Member<'_>> = plan
         .members
         .iter()
-        .filter(|member| ground.database.users.contains_key(&**member.name()) || member.account.home.exists())
+        .filter(|member| context.database.users.contains_key(&**member.name()) || member.account.home.exists())
         .collect();
     let verdicts = pool::map(&members, 2 * pool::cores(), |member| {
-        let mut verdicts = try_files(ground, member, &targets);
+        let mut verdicts = try_files(context, member, &targets);
         if member.user.tier != Tier::Admin {
-            verdicts.push((Subject::Account, "no-sudo", sudo(ground, member)));
+            verdicts.push((Topic::ACCOUNT, "no-sudo", sudo(context, member)));
         }
         if let Some(port) =
-            blueprint.ledger.port(&ServiceName::t3(), member.name()).filter(|_| !waiting.contains(&member.name()))
+            plan.ledger.port(&ServiceName::t3(), member.name()).filter(|_| !waiting.contains(&member.name()))
         {
             let answers = listeners.get(&port) == Some(&member.account.uid) && answers(port);
             let remedy = format!("see `journalctl -u {}`", ServiceName::t3().unit(member.name()));
             verdicts.push((
-                Subject::Server,
+                Topic::SERVER,
                 "server-answers",
                 (!answers).then(|| Problem::new(format!("no server of theirs answers on port {port}"), remedy)),
             ));
@@ -96,13 +96,13 @@ pub fn check(ground: &Ground, blueprint: &Blueprint<'_>, checks: &mut Checks) {
     }
 }
 
-fn try_files(ground: &Ground, member: &Member<'_>, targets: &Targets) -> Vec<Verdict> {
+fn try_files(context: &Context, member: &Member<'_>, targets: &Targets) -> Vec<Verdict> {
     let is_admin = member.user.tier == Tier::Admin;
     // Each trial has its words for a failure, which the path found completes, and its remedy.
     let mut trials = Vec::new();
-    if let Some(base) = ground.roster.base() {
+    if let Some(base) = context.roster.base() {
         trials.push((
-            Subject::Inherit,
+            Topic::INHERIT,
             "base-readable",
             Probe::UnreadableIn(base.into()),
             "cannot read",
@@ -110,7 +110,7 @@ fn try_files(ground: &Ground, member: &Member<'_>, targets: &Targets) -> Vec<Ver
         ));
         if !is_admin {
             trials.push((
-                Subject::Inherit,
+                Topic::INHERIT,
                 "base-read-only",
                 Probe::WritableIn(base.into()),
                 "can change everyone's configuration through",
@@ -120,7 +120,7 @@ fn try_files(ground: &Ground, member: &Member<'_>, targets: &Targets) -> Vec<Ver
     }
     let others = targets.open_homes.iter().filter(|home| **home != member.account.home).cloned().collect();
     trials.push((
-        Subject::Account,
+        Topic::ACCOUNT,
         "homes-closed",
         Probe::Reachable(others),
         "can look into the home",
@@ -130,21 +130,21 @@ fn try_files(ground: &Ground, member: &Member<'_>, targets: &Targets) -> Vec<Ver
         let sockets = vec!["/run/docker.sock".into(), "/run/containerd/containerd.sock".into()];
         trials.extend([
             (
-                Subject::Account,
+                Topic::ACCOUNT,
                 "tokens-closed",
                 Probe::Reachable(targets.tokens.clone()),
                 "can read the token in",
                 "close it with `chmod 600`, and rotate it",
             ),
             (
-                Subject::Clone,
+                Topic::CLONE,
                 "unlocked-tree-closed",
                 Probe::Reachable(targets.unlocked_trees.clone()),
                 "can read the decrypted secrets in",
                 "close it with `chmod o-rwx`, and rotate them",
             ),
             (
-                Subject::Account,
+                Topic::ACCOUNT,
                 "no-docker",
                 Probe::Writable(sockets),
                 "can become root through",
@@ -155,11 +155,11 @@ fn try_files(ground: &Ground, member: &Member<'_>, targets: &Targets) -> Vec<Ver
     let probes: Vec<Probe> = trials.iter().map(|(_, _, probe, ..)| probe.clone()).collect();
     let found = match probe::run(&member.account, &probes) {
         Ok(found) => found,
-        Err(problem) => return vec![(Subject::Account, "probe", Some(problem))],
+        Err(problem) => return vec![(Topic::ACCOUNT, "probe", Some(problem))],
     };
     let verdict = |((subject, check, _, words, remedy), found): ((_, _, _, &str, &str), Option<PathBuf>)| {
         let problem = found.map(|path| Problem::new(format!("{words} {}", path.display()), remedy));
-        (subject, check, problem.or_else(|| root_group(ground, member).filter(|_| check == "no-docker")))
+        (subject, check, problem.or_else(|| root_group(context, member).filter(|_| check == "no-docker")))
     };
     trials.into_iter().zip(found).map(verdict).collect()
 }
@@ -168,14 +168,14 @@ fn cutover_remedy(member: &Member<'_>) -> String {
     format!("`provision-users cutover {0} --confirm {0}` drops groups beyond the tier", member.name())
 }
 
-fn root_group(ground: &Ground, member: &Member<'_>) -> Option<Problem> {
-    let group = ROOT_GROUPS.iter().find(|group| ground.database.is_in(member.name(), group))?;
+fn root_group(context: &Context, member: &Member<'_>) -> Option<Problem> {
+    let group = ROOT_GROUPS.iter().find(|group| context.database.is_in(member.name(), group))?;
     Some(Problem::new(format!("is in group {group}, which is as good as root"), cutover_remedy(member)))
 }
 
-fn sudo(ground: &Ground, member: &Member<'_>) -> Option<Problem> {
+fn sudo(context: &Context, member: &Member<'_>) -> Option<Problem> {
     let name = member.name();
-    if ground.database.is_in(name, "sudo") {
+    if context.database.is_in(name, "sudo") {
         return Some(Problem::new("is in group sudo", cutover_remedy(member)));
     }
     let rules = process::run(process::command("sudo").args(["-n", "-l", "-U", name])).ok()?;

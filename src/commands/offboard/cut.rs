@@ -5,43 +5,43 @@ use std::collections::BTreeSet;
 use super::Work;
 use super::gate::Leaver;
 use crate::commands::procedure::Procedure;
-use crate::engine::Ground;
+use crate::engine::Context;
 use crate::home::worker;
 use crate::host::accounts::login::{self, Shadow};
 use crate::host::accounts::presence;
 use crate::host::{routes, units};
 use crate::ledger::{Ledger, Origin};
-use crate::model::{Change, Plan, Problem, Step, Subject, listed};
+use crate::model::{Change, Plan, Problem, Step, Topic, listed};
 use crate::report::count;
 use crate::services::Clients;
 use crate::services::authentik::group;
 use crate::sys::processes;
 
-pub fn local<'a>(ground: &Ground, leaver: &'a Leaver<'_>, ledger: &mut Ledger) -> Work<'a> {
+pub fn local<'a>(context: &Context, leaver: &'a Leaver<'_>, ledger: &mut Ledger) -> Work<'a> {
     let (name, mut procedure) = (leaver.name, Procedure::default());
     if leaver.record.origin == Origin::External {
         procedure.warn(
             name,
-            Subject::Account,
+            Topic::ACCOUNT,
             Problem::new("the account is external, so it cannot be locked here", "disable it in its directory"),
         );
     }
     keep_locked(leaver, &mut procedure);
 
     for Step { change, action } in procedure.absorb(routes::withdraw(name, &routes::observe(), ledger)) {
-        procedure.will(change, move |ledger| routes::apply(&action, &BTreeSet::new(), ledger));
+        procedure.add(change, move |ledger| routes::apply(&action, &BTreeSet::new(), ledger));
     }
-    let mut services = ground.roster.all_services();
+    let mut services = context.roster.all_services();
     for name in ledger.ports.keys() {
         services.entry(name.clone()).or_default();
     }
-    let (observation, mut stops) = (units::observe(&services, ground.trust()), Plan::default());
-    observation.gaps().for_each(|problem| stops.fail(name, Subject::Server, problem));
+    let (observation, mut stops) = (units::observe(&services, context.trust()), Plan::default());
+    observation.gaps().for_each(|problem| stops.fail(name, Topic::SERVER, problem));
     for service in services.keys() {
         observation.shut_down(name, &service.unit(name), "cut", &mut stops);
     }
     for Step { change, action } in procedure.absorb(stops) {
-        procedure.will(change, move |_| units::apply(&[&action]).into_iter().collect());
+        procedure.add(change, move |_| units::apply(&[&action]).into_iter().collect());
     }
     end_presence(leaver, &mut procedure);
 
@@ -51,7 +51,7 @@ pub fn local<'a>(ground: &Ground, leaver: &'a Leaver<'_>, ledger: &mut Ledger) -
 
 pub fn keep_locked<'a>(leaver: &'a Leaver<'_>, procedure: &mut Procedure<'a>) {
     if leaver.entry.is_some() && !Shadow::read(leaver.name).is_ok_and(|shadow| shadow.is_cut_off()) {
-        procedure.will(Change::remove(leaver.name, Subject::Account, "lock and expire the account"), |_| {
+        procedure.add(Change::remove(leaver.name, Topic::ACCOUNT, "lock and expire the account"), |_| {
             login::cut_off(leaver.name)
         });
     }
@@ -69,7 +69,7 @@ pub fn end_presence<'a>(leaver: &'a Leaver<'_>, procedure: &mut Procedure<'a>) {
         }
         _ => "end their sessions, jobs and processes".to_owned(),
     };
-    procedure.will(Change::remove(name, Subject::Account, summary), move |_| {
+    procedure.add(Change::remove(name, Topic::ACCOUNT, summary), move |_| {
         presence::end(name, uid, || worker::kill_all(&leaver.account()))
     });
 }
@@ -92,11 +92,11 @@ pub fn shared<'a>(clients: &'a Clients<'_>, leaver: &Leaver<'_>) -> Work<'a> {
     match membership {
         Ok(Some((authentik, account, group))) => {
             let change =
-                Change::remove(name, Subject::Group, format!("remove {} from the Authentik group", account.username));
-            work.procedure.will(change, move |_| authentik.set_member(&group, account.pk, false));
+                Change::remove(name, Topic::GROUP, format!("remove {} from the Authentik group", account.username));
+            work.procedure.add(change, move |_| authentik.set_member(&group, account.pk, false));
         }
         Ok(None) => {}
-        Err(problem) => work.procedure.fail(name, Subject::Group, problem),
+        Err(problem) => work.procedure.fail(name, Topic::GROUP, problem),
     }
     work
 }

@@ -5,22 +5,22 @@ use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
 use std::rc::Rc;
 
-use anyhow::Context;
+use anyhow::Context as _;
 
 use super::gate::Leaver;
 use super::{Work, cut, progress};
-use crate::engine::Ground;
+use crate::engine::Context;
 use crate::host::accounts::login::Shadow;
 use crate::host::accounts::{self, presence};
 use crate::host::archive::{self, Inventory, Manifest, Sources};
 use crate::host::ports;
 use crate::ledger::{self, Origin};
-use crate::model::{Account, Change, Problem, Remedy, Subject, Uid, listed};
+use crate::model::{Account, Change, Problem, Remedy, Topic, Uid, listed};
 use crate::report::Progress;
 use crate::services::Clients;
 use crate::sys::{files, mounts, passwd, trust};
 
-pub fn plan<'a>(ground: &'a Ground, clients: &'a Clients<'_>, leaver: &'a Leaver<'_>) -> Result<Work<'a>, Problem> {
+pub fn plan<'a>(context: &'a Context, clients: &'a Clients<'_>, leaver: &'a Leaver<'_>) -> Result<Work<'a>, Problem> {
     let (name, account, mut work) = (leaver.name, leaver.account(), Work::default());
     if leaver.record.origin == Origin::External {
         return Err(Problem::new(
@@ -28,7 +28,7 @@ pub fn plan<'a>(ground: &'a Ground, clients: &'a Clients<'_>, leaver: &'a Leaver
             "remove both through the directory",
         ));
     }
-    let home = check_home(ground, &account)?;
+    let home = check_home(context, &account)?;
     let mail = Some(Path::new("/var/mail").join(&**name))
         .filter(|mail| mail.symlink_metadata().is_ok_and(|found| found.is_file() && found.uid() == account.uid.0));
     cut::keep_locked(leaver, &mut work.procedure);
@@ -40,22 +40,23 @@ pub fn plan<'a>(ground: &'a Ground, clients: &'a Clients<'_>, leaver: &'a Leaver
         .map(ledger::stamp)
         .collect::<Vec<_>>()
         .join("-");
-    let folder = &ground.roster.offboard.archive_dir;
+    let folder = &context.roster.offboard.archive_dir;
     let path = leaver.progress.archive.clone().unwrap_or_else(|| folder.join(format!("{name}-{stamp}.tar.zst")));
     work.remains.push(format!("the archive {}, which `restore` brings back", path.display()));
     work.remains
         .push(format!("any file outside the home that UID {} owns; that number is never given out again", account.uid));
     let env_files: Vec<PathBuf> =
-        ground.ledger.ports.keys().map(|service| ports::env_path(service, name).into()).collect();
+        context.ledger.ports.keys().map(|service| ports::env_path(service, name).into()).collect();
     let inventory = Rc::new(OnceCell::new());
     // The home is whole or gone, never half deleted. While it is whole, it is archived afresh.
     if leaver.progress.archive.is_none() || home.is_some() && leaver.entry.is_some() {
-        check_folder(ground, folder, home.as_deref())?;
+        check_folder(context, folder, home.as_deref())?;
         let present = env_files.iter().filter(|file| file.symlink_metadata().is_ok());
-        let (manifest, trees) = (manifest(ground, leaver)?, home.iter().chain(&mail).chain(present).cloned().collect());
+        let (manifest, trees) =
+            (manifest(context, leaver)?, home.iter().chain(&mail).chain(present).cloned().collect());
         let (path, inventory) = (path.clone(), Rc::clone(&inventory));
-        work.procedure.will(
-            Change::add(name, Subject::Account, format!("archive to {}, and compare", path.display())),
+        work.procedure.add(
+            Change::add(name, Topic::ACCOUNT, format!("archive to {}, and compare", path.display())),
             move |ledger| {
                 let _ = inventory.set(write_archive(&path, &manifest, trees)?);
                 if let Some(progress) = progress(ledger, name) {
@@ -71,12 +72,12 @@ pub fn plan<'a>(ground: &'a Ground, clients: &'a Clients<'_>, leaver: &'a Leaver
         ));
     }
 
-    super::credentials::purge(ground, clients, leaver, &mut work)?;
+    super::credentials::purge(context, clients, leaver, &mut work)?;
     let doomed = archive::doomed_path(&account.home);
     if home.is_some() || doomed.exists() {
         let account = account.clone();
-        work.procedure.will(
-            Change::remove(name, Subject::Account, format!("delete {}", account.home.display())),
+        work.procedure.add(
+            Change::remove(name, Topic::ACCOUNT, format!("delete {}", account.home.display())),
             move |_| {
                 archive::clear_leftover(&account, &path)?;
                 let Some(home) = home else { return Ok(()) };
@@ -89,8 +90,8 @@ pub fn plan<'a>(ground: &'a Ground, clients: &'a Clients<'_>, leaver: &'a Leaver
             },
         );
     }
-    work.procedure.will(
-        Change::remove(name, Subject::Account, "delete the account, its mail, its jobs and its port files"),
+    work.procedure.add(
+        Change::remove(name, Topic::ACCOUNT, "delete the account, its mail, its jobs and its port files"),
         move |ledger| {
             accounts::delete(name, account.gid)?;
             mail.into_iter().chain(env_files).try_for_each(|file: PathBuf| files::remove(&file))?;
@@ -103,7 +104,7 @@ pub fn plan<'a>(ground: &'a Ground, clients: &'a Clients<'_>, leaver: &'a Leaver
 }
 
 /// The home's real path, if there is one. Refuses any whose deletion could take something else along.
-fn check_home(ground: &Ground, account: &Account) -> Result<Option<PathBuf>, Problem> {
+fn check_home(context: &Context, account: &Account) -> Result<Option<PathBuf>, Problem> {
     let home = &account.home;
     let refuse = |why: &str| {
         let remedy = format!(
@@ -126,7 +127,7 @@ fn check_home(ground: &Ground, account: &Account) -> Result<Option<PathBuf>, Pro
     let Some(parent) = real.parent().filter(|parent| parent.parent().is_some()) else {
         return refuse("is the root, or a folder directly under it");
     };
-    let others = ground.database.users.iter().filter(|(name, _)| ***name != *account.name);
+    let others = context.database.users.iter().filter(|(name, _)| ***name != *account.name);
     let sharers = listed(
         others
             .filter(|(_, entry)| entry.home.canonicalize().is_ok_and(|other| other.starts_with(&real)))
@@ -138,7 +139,7 @@ fn check_home(ground: &Ground, account: &Account) -> Result<Option<PathBuf>, Pro
     if found.uid() != account.uid.0 {
         return refuse(&format!("belongs to UID {}", found.uid()));
     }
-    if trust::check(home.parent().unwrap_or(parent), &ground.database).is_err() {
+    if trust::check(home.parent().unwrap_or(parent), &context.database).is_err() {
         return refuse("lies in a folder that another user can alter");
     }
     refuse_mounts(&real).map(|()| Some(real))
@@ -155,7 +156,7 @@ fn refuse_mounts(home: &Path) -> Result<(), Problem> {
     }
 }
 
-fn check_folder(ground: &Ground, folder: &Path, home: Option<&Path>) -> Result<(), Problem> {
+fn check_folder(context: &Context, folder: &Path, home: Option<&Path>) -> Result<(), Problem> {
     let existing = folder.ancestors().find_map(|above| above.canonicalize().ok()).unwrap_or_default();
     if home.is_some_and(|home| existing.starts_with(home)) {
         return Err(Problem::new(
@@ -163,10 +164,10 @@ fn check_folder(ground: &Ground, folder: &Path, home: Option<&Path>) -> Result<(
             "change `offboard.archive_dir`",
         ));
     }
-    trust::check(&existing, &ground.database)
+    trust::check(&existing, &context.database)
 }
 
-fn manifest(ground: &Ground, leaver: &Leaver<'_>) -> Result<Manifest, Problem> {
+fn manifest(context: &Context, leaver: &Leaver<'_>) -> Result<Manifest, Problem> {
     let name = leaver.name;
     let ranges = |path| {
         Ok(passwd::subordinates(path)?
@@ -176,7 +177,7 @@ fn manifest(ground: &Ground, leaver: &Leaver<'_>) -> Result<Manifest, Problem> {
             .collect())
     };
     let ports: std::collections::BTreeMap<_, _> =
-        ground.ledger.ports.iter().filter_map(|(service, ports)| Some((service.clone(), *ports.get(name)?))).collect();
+        context.ledger.ports.iter().filter_map(|(service, ports)| Some((service.clone(), *ports.get(name)?))).collect();
     let env_file = |service: &crate::model::ServiceName| {
         Some((service.clone(), std::fs::read_to_string(ports::env_path(service, name)).ok()?))
     };
@@ -185,7 +186,7 @@ fn manifest(ground: &Ground, leaver: &Leaver<'_>) -> Result<Manifest, Problem> {
         comment: leaver.entry.map(|entry| entry.comment.clone()).unwrap_or_default(),
         shell: leaver.entry.map_or_else(|| accounts::DEFAULT_SHELL.into(), |entry| entry.shell.clone()),
         shadow: leaver.entry.map(|_| Shadow::read(name)).transpose()?,
-        groups: ground.database.listed_groups(name).to_vec(),
+        groups: context.database.listed_groups(name).to_vec(),
         subuids: ranges("/etc/subuid")?,
         subgids: ranges("/etc/subgid")?,
         env_files: ports.keys().filter_map(env_file).collect(),

@@ -2,7 +2,7 @@
 
 use super::Request;
 use crate::commands::{confirmed, spare_last_admin};
-use crate::engine::Ground;
+use crate::engine::Context;
 use crate::host::accounts::login::Shadow;
 use crate::host::routes;
 use crate::ledger::{self, Identity, Ledger, Offboarding, Origin, Record, Stage};
@@ -28,17 +28,17 @@ pub struct Leaver<'a> {
 impl<'a> Leaver<'a> {
     /// Refuses, or notes in `ledger` that the offboarding has begun.
     pub fn admit(
-        ground: &'a Ground,
+        context: &'a Context,
         request: &Request<'a>,
         dry_run: bool,
         ledger: &mut Ledger,
     ) -> Result<Self, Problem> {
         let name = request.user;
-        let entry = ground.database.users.get(&**name);
+        let entry = context.database.users.get(&**name);
         if entry.is_some_and(|entry| entry.uid.is_system()) {
             return Err(Problem::new(format!("`{name}` is a system account"), "name a person's account"));
         }
-        if ground.users().contains_key(name) && !request.hold {
+        if context.users().contains_key(name) && !request.hold {
             return Err(Problem::new(
                 format!("{name} is still in the roster"),
                 "take their entry out first; in an emergency, add --hold",
@@ -46,7 +46,7 @@ impl<'a> Leaver<'a> {
         }
         let mut record = ledger.accounts.get(name).cloned().map_or_else(|| routed_account(name, entry, ledger), Ok)?;
         if entry.is_some_and(|entry| entry.uid != record.uid)
-            || ground.database.names_of(record.uid).iter().any(|other| **other != **name)
+            || context.database.names_of(record.uid).iter().any(|other| **other != **name)
         {
             let cause = format!("the ledger knows {name} as UID {}, which is not theirs alone now", record.uid);
             return Err(Problem::new(cause, "see `getent passwd`, and sort the accounts out by hand"));
@@ -55,11 +55,11 @@ impl<'a> Leaver<'a> {
             return Err(Problem::new("you cannot offboard yourself", "ask another admin"));
         }
         let is_admin = record.identity.as_ref().is_some_and(|identity| identity.tier == Tier::Admin)
-            || ground.database.is_in(name, "sudo");
+            || context.database.is_in(name, "sudo");
         if is_admin && record.offboarding.is_none() {
-            spare_last_admin(ground, name)?;
+            spare_last_admin(context, name)?;
         }
-        check_order(ground, request, record.offboarding.as_ref(), dry_run)?;
+        check_order(context, request, record.offboarding.as_ref(), dry_run)?;
 
         let mut progress = record.offboarding.clone().unwrap_or_default();
         progress.hold |= request.hold;
@@ -70,7 +70,7 @@ impl<'a> Leaver<'a> {
         record.offboarding = Some(progress.clone());
         ledger.accounts.insert(name.clone(), record.clone());
 
-        let staying = || ground.wanted().filter(|(other, _)| *other != name || !progress.hold);
+        let staying = || context.wanted().filter(|(other, _)| *other != name || !progress.hold);
         let email_of = |other: &UserName| ledger.accounts.get(other)?.identity.as_ref()?.email.as_ref();
         let identity = record.identity.clone();
         let (login, k8s_user, email) =
@@ -114,7 +114,7 @@ fn routed_account(name: &UserName, entry: Option<&Passwd>, ledger: &Ledger) -> R
 }
 
 fn check_order(
-    ground: &Ground,
+    context: &Context,
     request: &Request<'_>,
     progress: Option<&Offboarding>,
     dry_run: bool,
@@ -134,14 +134,14 @@ fn check_order(
     if stage != Stage::Destroy {
         return Ok(());
     }
-    if ground.roster.users.get(name).is_some_and(|user| user.is_on(&ground.host_name)) {
+    if context.roster.users.get(name).is_some_and(|user| user.is_on(&context.host_name)) {
         return Err(Problem::new(
             format!("{name} is still in the roster, so the next run would make a new account"),
             "take their entry out first",
         ));
     }
     if let Some(due) = progress
-        .and_then(|progress| progress.destroyable_from(ground.roster.offboard.grace_days.0))
+        .and_then(|progress| progress.destroyable_from(context.roster.offboard.grace_days.0))
         .filter(|due| *due > ledger::now())
     {
         return Err(Problem::new(

@@ -3,13 +3,13 @@
 use std::io::Write;
 
 use crate::commands::{Exit, Invocation, Outcome, require_root};
-use crate::engine::Ground;
+use crate::engine::Context;
 use crate::ledger::Stage;
 use crate::report::status::{Pending, table};
 
-pub fn pending(ground: &Ground) -> Vec<Pending> {
-    let users = ground.users();
-    let leavers = ground.ledger.accounts.iter().filter(|(name, _)| !users.contains_key(name));
+pub fn pending(context: &Context) -> Vec<Pending> {
+    let users = context.users();
+    let leavers = context.ledger.accounts.iter().filter(|(name, _)| !users.contains_key(name));
     let row = |(name, record): (&crate::model::UserName, &crate::ledger::Record)| {
         let progress = record.offboarding.clone().unwrap_or_default();
         let next = match progress.finished() {
@@ -18,7 +18,7 @@ pub fn pending(ground: &Ground) -> Vec<Pending> {
             Some(_) => Stage::Destroy,
         };
         let not_before = progress
-            .destroyable_from(ground.roster.offboard.grace_days.0)
+            .destroyable_from(context.roster.offboard.grace_days.0)
             .filter(|due| next == Stage::Destroy && *due > crate::ledger::now());
         Pending { user: name.clone(), finished: progress.finished(), held: progress.hold, next, not_before }
     };
@@ -27,7 +27,7 @@ pub fn pending(ground: &Ground) -> Vec<Pending> {
 
 pub fn run(invocation: &Invocation) -> Outcome {
     require_root()?;
-    let pending = pending(&invocation.ground()?);
+    let pending = pending(&invocation.context()?);
     invocation.print(&serde_json::json!({"pending_offboardings": pending}), |out| {
         if pending.is_empty() {
             return writeln!(out, "Nobody is being offboarded.");

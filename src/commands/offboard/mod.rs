@@ -10,9 +10,9 @@ mod revoke;
 use self::gate::Leaver;
 use super::procedure::Procedure;
 use super::{Invocation, Outcome, refusal};
-use crate::engine::Ground;
+use crate::engine::Context;
 use crate::ledger::{self, Ledger, Offboarding, Stage};
-use crate::model::{Change, Problem, Subject, UserName};
+use crate::model::{Change, Problem, Topic, UserName};
 use crate::report::Report;
 
 #[derive(Clone, Copy, Debug)]
@@ -36,17 +36,16 @@ fn progress<'a>(ledger: &'a mut Ledger, name: &UserName) -> Option<&'a mut Offbo
 }
 
 pub fn run(invocation: &Invocation, request: Request<'_>) -> Outcome {
-    let (_lock, ground) = invocation.begin()?;
-    let (name, mut ledger) = (request.user, ground.ledger.clone());
-    if request.stage == Stage::Destroy && ledger.was_destroyed(name) && !ground.database.users.contains_key(&**name) {
+    let (_lock, context) = invocation.begin()?;
+    let (name, mut ledger) = (request.user, context.ledger.clone());
+    if request.stage == Stage::Destroy && ledger.was_destroyed(name) && !context.database.users.contains_key(&**name) {
         return Ok(invocation.show(&Report::done()));
     }
-    let leaver =
-        Leaver::admit(&ground, &request, invocation.dry_run, &mut ledger).map_err(refusal(Subject::Account))?;
-    let clients = ground.clients();
+    let leaver = Leaver::admit(&context, &request, invocation.dry_run, &mut ledger).map_err(refusal(Topic::ACCOUNT))?;
+    let clients = context.clients();
     // What it takes to undo a cut is on disk before the cut begins.
-    if !invocation.dry_run && ledger != ground.ledger {
-        ledger.save().map_err(refusal(Subject::Ledger))?;
+    if !invocation.dry_run && ledger != context.ledger {
+        ledger.save().map_err(refusal(Topic::LEDGER))?;
     }
     let (mut report, mut remains) =
         (if invocation.dry_run { Report::planned(Vec::new(), Vec::new()) } else { Report::done() }, Vec::new());
@@ -62,17 +61,17 @@ pub fn run(invocation: &Invocation, request: Request<'_>) -> Outcome {
     match request.stage {
         // The local part comes first, so that no service can delay it.
         Stage::Cut => {
-            carry_out(cut::local(&ground, &leaver, &mut ledger), &mut ledger);
+            carry_out(cut::local(&context, &leaver, &mut ledger), &mut ledger);
             carry_out(cut::shared(&clients, &leaver), &mut ledger);
         }
         Stage::Revoke => {
-            carry_out(revoke::plan(&ground, &clients, &leaver, request.end_sessions), &mut ledger);
+            carry_out(revoke::plan(&context, &clients, &leaver, request.end_sessions), &mut ledger);
             if !invocation.dry_run {
-                carry_out(revoke::confirm(&ground, &clients, &leaver), &mut ledger);
+                carry_out(revoke::confirm(&context, &clients, &leaver), &mut ledger);
             }
         }
         Stage::Destroy => {
-            carry_out(destroy::plan(&ground, &clients, &leaver).map_err(refusal(Subject::Account))?, &mut ledger);
+            carry_out(destroy::plan(&context, &clients, &leaver).map_err(refusal(Topic::ACCOUNT))?, &mut ledger);
         }
     }
     if !invocation.dry_run {
@@ -89,18 +88,18 @@ pub fn run(invocation: &Invocation, request: Request<'_>) -> Outcome {
 
 /// Lets the roster decide again about a user whom `--hold` cut.
 pub fn release(invocation: &Invocation, name: &UserName) -> Outcome {
-    let (_lock, Ground { mut ledger, .. }) = invocation.begin()?;
+    let (_lock, Context { mut ledger, .. }) = invocation.begin()?;
     if !ledger.is_held(name) {
-        return Err(refusal(Subject::Account)(Problem::new(
+        return Err(refusal(Topic::ACCOUNT)(Problem::new(
             format!("{name} is not held"),
             "`provision-users offboard` lists who is",
         )));
     }
     let mut procedure = Procedure::default();
-    procedure.will(
+    procedure.add(
         Change::update(
             name,
-            Subject::Account,
+            Topic::ACCOUNT,
             "release the hold; if the roster lists them, the next `apply` brings them back",
         ),
         |ledger| {

@@ -2,8 +2,8 @@
 
 use super::Work;
 use super::gate::Leaver;
-use crate::engine::Ground;
-use crate::model::{Change, Email, KubeUser, Problem, Subject, listed};
+use crate::engine::Context;
+use crate::model::{Change, Email, KubeUser, Problem, Topic, listed};
 use crate::roster::{ClusterLogin, Rbac};
 use crate::services::Clients;
 use crate::services::authentik::{Authentik, group};
@@ -13,7 +13,12 @@ use crate::services::transport::texts_at;
 use crate::services::vault::policies::{self, Directory};
 use crate::services::vault::{self, Vault, users};
 
-pub fn plan<'a>(ground: &'a Ground, clients: &'a Clients<'_>, leaver: &'a Leaver<'_>, end_sessions: bool) -> Work<'a> {
+pub fn plan<'a>(
+    context: &'a Context,
+    clients: &'a Clients<'_>,
+    leaver: &'a Leaver<'_>,
+    end_sessions: bool,
+) -> Work<'a> {
     let mut work = Work::default();
     work.remains.push("their account and home, until `destroy`".into());
     let namespaces = listed(leaver.record.identity.iter().flat_map(|identity| &identity.namespaces));
@@ -22,22 +27,21 @@ pub fn plan<'a>(ground: &'a Ground, clients: &'a Clients<'_>, leaver: &'a Leaver
     super::credentials::withdraw(leaver, &mut work);
     let mut planned = Vec::new();
     if let Some(key) = &leaver.k8s_user {
-        planned.push((Subject::Vault, clients.vault().map(|vault| plan_vault(ground, vault?, leaver, key, &mut work))));
+        planned.push((Topic::VAULT, clients.vault().map(|vault| plan_vault(context, vault?, leaver, key, &mut work))));
         planned.push((
-            Subject::Cluster,
-            clients.cluster().map(|cluster| plan_cluster(ground, cluster?, leaver, key, &mut work)),
+            Topic::CLUSTER,
+            clients.cluster().map(|cluster| plan_cluster(context, cluster?, leaver, key, &mut work)),
         ));
-        if ground.roster.kubernetes.as_ref().is_some_and(|section| section.rbac == Rbac::None) {
+        if context.roster.kubernetes.as_ref().is_some_and(|section| section.rbac == Rbac::None) {
             work.remains.push("their bindings in the cluster, since `kubernetes.rbac` is none".into());
         }
-    } else if ground.roster.vault.is_some() || ground.roster.kubernetes.is_some() {
+    } else if context.roster.vault.is_some() || context.roster.kubernetes.is_some() {
         work.remains.push(
             "their grants in the cluster and in Vault: the roster still wants that k8s_user, or it is not known".into(),
         );
     }
     if end_sessions {
-        planned
-            .push((Subject::Group, clients.authentik().map(|authentik| plan_sessions(authentik?, leaver, &mut work))));
+        planned.push((Topic::GROUP, clients.authentik().map(|authentik| plan_sessions(authentik?, leaver, &mut work))));
     } else if clients.authentik().is_some() {
         work.remains
             .push("their Authentik sessions and refresh tokens, which --end-sessions ends in every application".into());
@@ -49,18 +53,18 @@ pub fn plan<'a>(ground: &'a Ground, clients: &'a Clients<'_>, leaver: &'a Leaver
 }
 
 fn plan_vault<'a>(
-    ground: &'a Ground,
+    context: &'a Context,
     vault: &'a Vault,
     leaver: &'a Leaver<'_>,
     key: &'a KubeUser,
     work: &mut Work<'a>,
 ) -> Result<(), Problem> {
-    let Some(section) = &ground.roster.vault else { return Ok(()) };
-    let remove = |what: String| Change::remove(leaver.name, Subject::Vault, what);
+    let Some(section) = &context.roster.vault else { return Ok(()) };
+    let remove = |what: String| Change::remove(leaver.name, Topic::VAULT, what);
     if let Some(field) = &section.k8s_users
         && let Some(entry) = users::observe(vault, field)?.get(key).cloned()
     {
-        work.procedure.will(remove(format!("remove `{key}` from k8s_users, keeping a copy")), move |ledger| {
+        work.procedure.add(remove(format!("remove `{key}` from k8s_users, keeping a copy")), move |ledger| {
             let login = leaver.record.identity.as_ref().map_or("", |identity| identity.login.local_part());
             ledger.shared.saved_entries.insert(login.to_owned(), entry);
             ledger.save()?;
@@ -78,7 +82,7 @@ fn plan_vault<'a>(
     let (directory, policy) = (Directory::read(vault, &section.oidc_mount)?, policies::name_for(key));
     if directory.policies.contains(&policy) {
         let policy = policy.clone();
-        work.procedure.will(remove(format!("delete the policy {policy}")), move |ledger| {
+        work.procedure.add(remove(format!("delete the policy {policy}")), move |ledger| {
             ledger.shared.policies.remove(leaver.name);
             vault.set_policy(&policy, None)
         });
@@ -91,13 +95,13 @@ fn plan_vault<'a>(
         .filter(|id| Some(*id) != made.as_ref())
         .cloned();
     if let Some(id) = made {
-        work.procedure.will(remove(format!("delete the identity {policy}")), move |_| vault.delete_entity(&id));
+        work.procedure.add(remove(format!("delete the identity {policy}")), move |_| vault.delete_entity(&id));
     }
     if let Some(id) = found
         && texts_at(&vault.entity(&id)?, "/data/policies").contains(&policy)
     {
         work.procedure
-            .will(remove(format!("take {policy} from their own identity")), move |_| vault.attach(&id, &policy, false));
+            .add(remove(format!("take {policy} from their own identity")), move |_| vault.attach(&id, &policy, false));
     }
     Ok(())
 }
@@ -111,17 +115,17 @@ fn principals(key: &KubeUser, email: Option<&Email>) -> Vec<Principal> {
 }
 
 fn plan_cluster<'a>(
-    ground: &Ground,
+    context: &Context,
     cluster: &'a Cluster,
     leaver: &Leaver<'_>,
     key: &KubeUser,
     work: &mut Work<'a>,
 ) -> Result<(), Problem> {
-    let Some(section) = ground.roster.kubernetes.as_ref().filter(|section| section.rbac == Rbac::Manage) else {
+    let Some(section) = context.roster.kubernetes.as_ref().filter(|section| section.rbac == Rbac::Manage) else {
         return Ok(());
     };
     let observation = rbac::observe(cluster, section.login)?;
-    let remove = |what: String| Change::remove(leaver.name, Subject::Cluster, format!("delete {what}"));
+    let remove = |what: String| Change::remove(leaver.name, Topic::CLUSTER, format!("delete {what}"));
     for binding in observation
         .bindings
         .of(key, &principals(key, leaver.email.as_ref()))
@@ -129,11 +133,11 @@ fn plan_cluster<'a>(
         .filter(|binding| binding.is_ours())
     {
         let binding = binding.clone();
-        work.procedure.will(remove(binding.to_string()), move |_| binding.delete(cluster));
+        work.procedure.add(remove(binding.to_string()), move |_| binding.delete(cluster));
     }
     let account = tokens::account_name(key);
     if observation.accounts.contains_key(&account) {
-        work.procedure.will(remove(format!("ServiceAccount {account}, which ends its tokens")), move |_| {
+        work.procedure.add(remove(format!("ServiceAccount {account}, which ends its tokens")), move |_| {
             tokens::delete_account(cluster, &account)
         });
     }
@@ -148,26 +152,26 @@ fn plan_sessions<'a>(authentik: &'a Authentik, leaver: &Leaver<'_>, work: &mut W
     if !sessions.is_empty() {
         let change = Change::remove(
             leaver.name,
-            Subject::Group,
+            Topic::GROUP,
             format!("end their Authentik sessions and refresh tokens, {} in all", sessions.len()),
         );
-        work.procedure.will(change, move |_| sessions.iter().try_for_each(|session| authentik.end(session)));
+        work.procedure.add(change, move |_| sessions.iter().try_for_each(|session| authentik.end(session)));
     }
     Ok(())
 }
 
 /// Asks the services themselves whether anything is left. A grant that is not ours keeps the stage unfinished.
-pub fn confirm<'a>(ground: &Ground, clients: &Clients<'_>, leaver: &Leaver<'_>) -> Work<'a> {
+pub fn confirm<'a>(context: &Context, clients: &Clients<'_>, leaver: &Leaver<'_>) -> Work<'a> {
     let mut work = Work::default();
     let Some(key) = &leaver.k8s_user else { return work };
     let email = &leaver.email;
     if let Some(Ok(cluster)) = clients.cluster()
         && let Err(problem) = confirm_cluster(cluster, leaver, key, email.as_ref())
     {
-        work.procedure.fail(leaver.name, Subject::Cluster, problem);
+        work.procedure.fail(leaver.name, Topic::CLUSTER, problem);
     }
     if let (Some(section), Some(Ok(vault)), Some(email)) =
-        (ground.roster.vault.as_ref().filter(|section| section.manage_policies), clients.vault(), email)
+        (context.roster.vault.as_ref().filter(|section| section.manage_policies), clients.vault(), email)
     {
         match Directory::read(vault, &section.oidc_mount)
             .and_then(|directory| vault::access::policies_of(vault, &directory, email))
@@ -177,11 +181,11 @@ pub fn confirm<'a>(ground: &Ground, clients: &Clients<'_>, leaver: &Leaver<'_>) 
                 let cause = format!("their Vault identity still has the policies {}", listed(left));
                 work.procedure.fail(
                     leaver.name,
-                    Subject::Vault,
+                    Topic::VAULT,
                     Problem::new(cause, "take them away, then run the stage again"),
                 );
             }
-            Err(problem) => work.procedure.fail(leaver.name, Subject::Vault, problem),
+            Err(problem) => work.procedure.fail(leaver.name, Topic::VAULT, problem),
         }
     }
     work

@@ -7,13 +7,13 @@ mod tools;
 
 use std::path::Path;
 
-use anyhow::Context;
+use anyhow::Context as _;
 
 use super::procedure::Procedure;
 use super::{Invocation, Outcome, refusal, require_root};
-use crate::engine::{self, Ground};
+use crate::engine::{self, Context};
 use crate::home::clone;
-use crate::model::{Change, Effect, Problem, Remedy, Subject};
+use crate::model::{Change, Effect, Problem, Remedy, Topic};
 use crate::report::Report;
 use crate::roster::{GitUrl, Roster};
 use crate::sys::dir::draft_name;
@@ -26,7 +26,7 @@ pub use timer::is_enabled as timer_is_enabled;
 pub use tools::read as read_tools;
 
 fn add(summary: String) -> Change {
-    Change::new(Effect::Add, None, Subject::Setup, summary)
+    Change::new(Effect::Add, None, Topic::SETUP, summary)
 }
 
 /// A file that the roster names, or else the built-in one.
@@ -43,27 +43,27 @@ fn text_of<'a>(
 
 pub fn run(invocation: &Invocation) -> Outcome {
     require_root()?;
-    let lock = (!invocation.dry_run).then(Lock::acquire).transpose().map_err(refusal(Subject::Ledger))?;
+    let lock = (!invocation.dry_run).then(Lock::acquire).transpose().map_err(refusal(Topic::LEDGER))?;
     let has_roster = invocation.follows_git || invocation.roster.symlink_metadata().is_ok();
-    let mut ground = match &lock {
-        _ if !has_roster => Ground::without_roster(),
-        Some(lock) => invocation.fresh_ground(lock),
-        None => invocation.ground(),
+    let mut context = match &lock {
+        _ if !has_roster => Context::without_roster(),
+        Some(lock) => invocation.fresh_context(lock),
+        None => invocation.context(),
     }?;
-    let (mut ledger, mut procedure) = (ground.ledger.clone(), Procedure::default());
+    let (mut ledger, mut procedure) = (context.ledger.clone(), Procedure::default());
     if !has_roster {
-        procedure.warn(None, Subject::Roster, crate::roster::missing(&invocation.roster));
+        procedure.warn(None, Topic::ROSTER, crate::roster::missing(&invocation.roster));
     }
-    packages::plan(&ground, &mut procedure);
-    tools::plan(&ground, &mut procedure);
-    swap::plan(&ground.roster, &mut procedure);
-    plan_base(&ground.roster, &mut procedure);
-    if super::init::lists_examples(&ground.roster) {
+    packages::plan(&context, &mut procedure);
+    tools::plan(&context, &mut procedure);
+    swap::plan(&context.roster, &mut procedure);
+    plan_base(&context.roster, &mut procedure);
+    if super::init::lists_examples(&context.roster) {
         let problem = Problem::new(
             "the roster still lists the example people, so the timer is left off",
             "replace them, and run setup again",
         );
-        procedure.warn(None, Subject::Setup, problem);
+        procedure.warn(None, Topic::SETUP, problem);
     } else {
         timer::plan_roster(invocation, &mut procedure);
         timer::plan(&mut ledger, &mut procedure);
@@ -71,20 +71,20 @@ pub fn run(invocation: &Invocation) -> Outcome {
 
     // The layer is planned after the rest, since it links to the base and hooks into the zsh that has just come.
     let Some(lock) = lock else {
-        let (mut report, mut layer) = (procedure.describe(), engine::plan_machine(&ground));
+        let (mut report, mut layer) = (procedure.describe(), engine::plan_machine(&context));
         layer
             .said
             .findings
-            .retain(|finding| finding.subject != Subject::Inherit || ground.roster.base().is_some_and(Path::exists));
+            .retain(|finding| finding.subject != Topic::INHERIT || context.roster.base().is_some_and(Path::exists));
         report.merge(Report::planned(layer.changes(), layer.said.findings));
         return Ok(invocation.show(&report));
     };
     let mut report = procedure.attempt_all(&mut ledger);
-    if ledger != ground.ledger {
+    if ledger != context.ledger {
         report.keep(ledger.save());
-        ground.ledger = ledger;
+        context.ledger = ledger;
     }
-    report.merge(engine::apply(&lock, &ground, &ground.clients(), engine::plan_machine(&ground)));
+    report.merge(engine::apply(&lock, &context, &context.clients(), engine::plan_machine(&context)));
     Ok(invocation.show(&report))
 }
 
@@ -92,9 +92,9 @@ fn plan_base(roster: &Roster, procedure: &mut Procedure<'_>) {
     let Some(base) = roster.base().filter(|base| base.symlink_metadata().is_err()).map(Path::to_owned) else { return };
     match roster.inherit.as_ref().and_then(|section| section.url.clone()) {
         Some(url) => {
-            procedure.will(add(format!("clone {url} into {}", base.display())), move |_| clone_base(&url, &base));
+            procedure.add(add(format!("clone {url} into {}", base.display())), move |_| clone_base(&url, &base));
         }
-        None => procedure.will(add(format!("make an empty config base at {}", base.display())), move |_| {
+        None => procedure.add(add(format!("make an empty config base at {}", base.display())), move |_| {
             files::make_folders(&base, 0o755).remedy(files::WRITE_REMEDY)
         }),
     }

@@ -6,8 +6,8 @@ use std::time::Duration;
 
 use super::{add, text_of};
 use crate::commands::procedure::Procedure;
-use crate::engine::Ground;
-use crate::model::{PackageName, Problem, Remedy, Subject};
+use crate::engine::Context;
+use crate::model::{PackageName, Problem, Remedy, Topic};
 use crate::roster::{self, Roster};
 use crate::sys::process::{command, run, run_within};
 use crate::sys::trust::Trust;
@@ -33,8 +33,8 @@ fn installed() -> Result<HashSet<String>, Problem> {
         .collect())
 }
 
-pub fn plan(ground: &Ground, procedure: &mut Procedure<'_>) {
-    let missing = read(&ground.roster, ground.trust()).and_then(|wanted| {
+pub fn plan(context: &Context, procedure: &mut Procedure<'_>) {
+    let missing = read(&context.roster, context.trust()).and_then(|wanted| {
         let installed = installed().map_err(|problem| vec![problem])?;
         Ok(wanted
             .into_iter()
@@ -45,9 +45,9 @@ pub fn plan(ground: &Ground, procedure: &mut Procedure<'_>) {
     match missing {
         Ok(missing) if missing.is_empty() => {}
         Ok(missing) => {
-            procedure.will(add(format!("install the packages {}", missing.join(", "))), move |_| install(&missing));
+            procedure.add(add(format!("install the packages {}", missing.join(", "))), move |_| install(&missing));
         }
-        Err(problems) => problems.into_iter().for_each(|problem| procedure.fail(None, Subject::Setup, problem)),
+        Err(problems) => problems.into_iter().for_each(|problem| procedure.fail(None, Topic::SETUP, problem)),
     }
 }
 

@@ -5,7 +5,7 @@ use std::path::Path;
 use super::add;
 use crate::commands::procedure::Procedure;
 use crate::host::owned::{self, Write};
-use crate::model::{Problem, Remedy, Subject};
+use crate::model::{Problem, Remedy, Topic};
 use crate::roster::Roster;
 use crate::sys::dir::Attributes;
 use crate::sys::process::{command, run};
@@ -23,13 +23,13 @@ pub fn plan(roster: &Roster, procedure: &mut Procedure<'_>) {
         Ok(size) if size == u64::from(megabytes) => {}
         Ok(size) => procedure.warn(
             None,
-            Subject::Capacity,
+            Topic::CAPACITY,
             Problem::new(
                 format!("{FILE} has {size} MB, not {megabytes}"),
                 "run `swapoff` on it, delete it, and run setup again",
             ),
         ),
-        Err(_) => procedure.will(add(format!("make {FILE}, of {megabytes} MB")), move |_| make(megabytes)),
+        Err(_) => procedure.add(add(format!("make {FILE}, of {megabytes} MB")), move |_| make(megabytes)),
     }
     match files::observe(FSTAB).known() {
         Ok(found)
@@ -38,22 +38,22 @@ pub fn plan(roster: &Roster, procedure: &mut Procedure<'_>) {
         }
         Ok(found) => {
             let write = Write::appending(FSTAB, found, &format!("{FILE} none swap sw,nofail 0 0"));
-            procedure.will(add(format!("list {FILE} in {FSTAB}")), move |ledger| owned::apply(&write, ledger));
+            procedure.add(add(format!("list {FILE} in {FSTAB}")), move |ledger| owned::apply(&write, ledger));
         }
-        Err(problem) => procedure.fail(None, Subject::Capacity, problem),
+        Err(problem) => procedure.fail(None, Topic::CAPACITY, problem),
     }
     // Swap belongs to the kernel, which a container or a rehearsal shares with the real machine.
     if !systemd::is_running() || Path::new("/run/systemd/container").exists() {
         procedure.warn(
             None,
-            Subject::Capacity,
+            Topic::CAPACITY,
             Problem::new(
                 "swap is not turned on in a container, or without systemd",
                 "on a real machine it comes at the next boot",
             ),
         );
     } else if !std::fs::read_to_string("/proc/swaps").is_ok_and(|swaps| swaps.contains(&format!("{FILE} "))) {
-        procedure.will(add(format!("turn on {FILE}")), |_| {
+        procedure.add(add(format!("turn on {FILE}")), |_| {
             run(command("swapon").arg(FILE)).map(drop).remedy("check that this file system can hold a swap file")
         });
     }

@@ -7,7 +7,7 @@ use crate::commands::Invocation;
 use crate::commands::procedure::Procedure;
 use crate::host::owned::{self, Wanted};
 use crate::ledger::Ledger;
-use crate::model::{Plan, Problem, Remedy, Step, Subject};
+use crate::model::{Plan, Problem, Remedy, Step, Topic};
 use crate::sys::dir::Attributes;
 use crate::sys::systemd::{self, Activity, UNIT_DIR};
 use crate::sys::{files, process};
@@ -32,17 +32,17 @@ pub fn plan_roster(invocation: &Invocation, procedure: &mut Procedure<'_>) {
     let is_the_timers =
         invocation.follows_git || named.canonicalize().ok() == default.canonicalize().ok() && !follows_git;
     if !is_the_timers && default.symlink_metadata().is_err() && !follows_git {
-        procedure.will(add(format!("link {} to {}, for the timer", default.display(), named.display())), move |_| {
+        procedure.add(add(format!("link {} to {}, for the timer", default.display(), named.display())), move |_| {
             files::link(default, &named)
         });
     } else if !is_the_timers {
         let cause = format!("the timer uses the roster of /etc/provision-users, not {}", named.display());
-        procedure.warn(None, Subject::Setup, Problem::new(cause, "move that one away, and run setup again"));
+        procedure.warn(None, Topic::SETUP, Problem::new(cause, "move that one away, and run setup again"));
     }
     if std::env::var_os("WORKSTATION_CONFIG_BASE").is_some() {
         procedure.warn(
             None,
-            Subject::Setup,
+            Topic::SETUP,
             Problem::new("the timer does not get $WORKSTATION_CONFIG_BASE", "set `inherit.base`"),
         );
     }
@@ -55,26 +55,26 @@ pub fn plan(ledger: &mut Ledger, procedure: &mut Procedure<'_>) {
         (!is_packaged).then(|| files::read(Path::new(process::SELF), 1 << 30).remedy(files::READ_REMEDY)).transpose();
     match own.map(Option::flatten) {
         Ok(Some(own)) if std::fs::read(OWN_COPY).ok().as_ref() != Some(&own.content) => {
-            procedure.will(add(format!("copy this program to {OWN_COPY}")), move |_| {
+            procedure.add(add(format!("copy this program to {OWN_COPY}")), move |_| {
                 files::write(Path::new(OWN_COPY), &own.content, Attributes::PROGRAM)
             });
         }
         Ok(_) => {}
-        Err(problem) => procedure.fail(None, Subject::Setup, problem),
+        Err(problem) => procedure.fail(None, Topic::SETUP, problem),
     }
 
     let (steps_before, mut writes) = (procedure.steps.len(), Plan::default());
     for (name, content, _) in UNITS.into_iter().filter(|_| !is_packaged) {
         let path = format!("{UNIT_DIR}/{name}");
         owned::plan(
-            &Wanted { subject: Subject::Setup, path: &path, content, attributes: Attributes::PUBLIC },
+            &Wanted { subject: Topic::SETUP, path: &path, content, attributes: Attributes::PUBLIC },
             &files::observe(&path),
             ledger,
             &mut writes,
         );
     }
     for Step { change, action } in procedure.absorb(writes) {
-        procedure.will(change, move |ledger| owned::apply(&action, ledger));
+        procedure.add(change, move |ledger| owned::apply(&action, ledger));
     }
     let triggers = UNITS.into_iter().filter_map(|(name, _, target)| Some((name, target?)));
     for (name, target) in triggers.clone() {
@@ -83,13 +83,13 @@ pub fn plan(ledger: &mut Ledger, procedure: &mut Procedure<'_>) {
             Path::new(if is_packaged { PACKAGED } else { UNIT_DIR }).join(name),
         );
         if !link.exists() {
-            procedure.will(add(format!("enable {name}")), move |_| files::link(&link, &unit));
+            procedure.add(add(format!("enable {name}")), move |_| files::link(&link, &unit));
         }
     }
     if !systemd::is_running() {
         return procedure.warn(
             None,
-            Subject::Setup,
+            Topic::SETUP,
             Problem::new(
                 "systemd is not running, so the timer is enabled and not started",
                 "it starts at the next boot",
@@ -101,7 +101,7 @@ pub fn plan(ledger: &mut Ledger, procedure: &mut Procedure<'_>) {
         names.iter().all(|name| matches!(found.get(name), Some(Activity::Running | Activity::Starting)))
     });
     if !are_running || procedure.steps.len() > steps_before {
-        procedure.will(add("start the timer and the path unit".into()), move |_| {
+        procedure.add(add("start the timer and the path unit".into()), move |_| {
             systemd::reload()?;
             systemd::systemctl(&["start", "--no-block"], names.iter().map(String::as_str)).map(drop)
         });

@@ -3,14 +3,14 @@
 use std::fs::File;
 use std::path::{Path, PathBuf};
 
-use anyhow::{Context, ensure};
+use anyhow::{Context as _, ensure};
 use sha2::{Digest as _, Sha256};
 
 use super::packages::DEADLINE;
 use super::{add, text_of};
 use crate::commands::procedure::Procedure;
-use crate::engine::Ground;
-use crate::model::{Problem, Remedy, Subject};
+use crate::engine::Context;
+use crate::model::{Problem, Remedy, Topic};
 use crate::roster::{self, Roster, Tool, Tools};
 use crate::sys::files;
 use crate::sys::process::{command, run, run_within};
@@ -35,13 +35,13 @@ fn architecture() -> &'static str {
     }
 }
 
-pub fn plan(ground: &Ground, procedure: &mut Procedure<'_>) {
-    let tools = read(&ground.roster, ground.trust())
-        .map_err(|problems| problems.into_iter().for_each(|problem| procedure.fail(None, Subject::Setup, problem)));
+pub fn plan(context: &Context, procedure: &mut Procedure<'_>) {
+    let tools = read(&context.roster, context.trust())
+        .map_err(|problems| problems.into_iter().for_each(|problem| procedure.fail(None, Topic::SETUP, problem)));
     for (name, tool) in tools
         .unwrap_or_default()
         .into_iter()
-        .filter(|(_, tool)| !tool.only_with_kubernetes || ground.roster.kubernetes.is_some())
+        .filter(|(_, tool)| !tool.only_with_kubernetes || context.roster.kubernetes.is_some())
     {
         let program = Path::new(BIN).join(&*name);
         let (target, change) = (program.canonicalize().ok(), add(format!("install {name} {}", tool.version)));
@@ -52,7 +52,7 @@ pub fn plan(ground: &Ground, procedure: &mut Procedure<'_>) {
             let cause = format!("{} was installed by other means, and is left alone", program.display());
             procedure.warn(
                 None,
-                Subject::Setup,
+                Topic::SETUP,
                 Problem::new(cause, "delete it to get the pinned version, or take it off the list"),
             );
         } else if let Some(package) = &tool.npm {
@@ -60,21 +60,21 @@ pub fn plan(ground: &Ground, procedure: &mut Procedure<'_>) {
             let about: serde_json::Value = serde_json::from_slice(&about).unwrap_or_default();
             if target.is_none() || about.get("version").is_none_or(|version| version != &*tool.version) {
                 let wanted = format!("{package}@{}", tool.version);
-                procedure.will(change, move |_| {
+                procedure.add(change, move |_| {
                     from_npm(&wanted, &program).remedy("check the pinned version, and that npm reaches its registry")
                 });
             }
         } else if let Some(checksum) = tool.sha256.get(architecture()).map(|checksum| checksum.to_lowercase()) {
             let kept = Path::new(DOWNLOADS).join(&checksum).join(&*name);
             if target.as_ref() != Some(&kept) {
-                procedure.will(change, move |_| {
+                procedure.add(change, move |_| {
                     download(&tool, &checksum, &kept).and_then(|()| files::link(&program, &kept))
                 });
             }
         } else {
             procedure.fail(
                 None,
-                Subject::Setup,
+                Topic::SETUP,
                 Problem::new(format!("{name} has no checksum for {}", architecture()), "add one to the list of tools"),
             );
         }

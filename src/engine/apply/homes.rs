@@ -7,7 +7,7 @@ use super::Run;
 use crate::home::worker::{self, Job, Outcome};
 use crate::host::accounts;
 use crate::ledger::Origin;
-use crate::model::{Account, Finding, Step, Subject, UserName};
+use crate::model::{Account, Finding, Step, Topic, UserName};
 use crate::report::Progress;
 use crate::roster::{HomeStage, Member, Repo};
 use crate::sys::{pool, process};
@@ -97,7 +97,7 @@ impl<'a> Run<'a> {
     /// A new account is whole once its home is. Until then the next run takes it up again.
     pub(super) fn finish_accounts(&mut self, members: &[Member<'_>]) {
         let founding =
-            |finding: &&Finding| finding.is_error() && matches!(finding.subject, Subject::Account | Subject::Inherit);
+            |finding: &&Finding| finding.is_error() && matches!(finding.subject, Topic::ACCOUNT | Topic::INHERIT);
         let failed: BTreeSet<&UserName> =
             self.report.findings.iter().filter(founding).filter_map(|finding| finding.user.as_ref()).collect();
         for member in

@@ -6,13 +6,13 @@ use std::collections::{BTreeMap, BTreeSet};
 
 use super::credentials::store::Store;
 use super::credentials::sync::Sync;
-use super::{Blueprint, Ground, shared};
+use super::{Context, RunPlan, shared};
 use crate::home::inherit;
 use crate::home::worker::{self, Job};
 use crate::home::{file, kubeconfig};
 use crate::host::{capacity, owned, routes, units};
 use crate::ledger::Ledger;
-use crate::model::{Account, Change, Finding, Owner, Problem, Step, Subject, UserName};
+use crate::model::{Account, Change, Finding, Owner, Problem, Step, Topic, UserName};
 use crate::report::Report;
 use crate::services::authentik::group;
 use crate::services::kubernetes::{rbac, tokens};
@@ -30,31 +30,31 @@ struct Run<'a> {
 }
 
 /// Carries out a blueprint. A failed step spares every step that does not need it.
-pub fn apply(_lock: &Lock, ground: &Ground, clients: &Clients<'_>, blueprint: Blueprint<'_>) -> Report {
-    carry_out(ground, clients, blueprint, BTreeSet::new())
+pub fn apply(_lock: &Lock, context: &Context, clients: &Clients<'_>, plan: RunPlan<'_>) -> Report {
+    carry_out(context, clients, plan, BTreeSet::new())
 }
 
 /// Carries out only the steps of one user, and those of the machine.
 pub fn apply_for(
     user: &UserName,
     _lock: &Lock,
-    ground: &Ground,
+    context: &Context,
     clients: &Clients<'_>,
-    mut blueprint: Blueprint<'_>,
+    mut plan: RunPlan<'_>,
 ) -> Report {
-    blueprint.said.findings.retain(|finding| finding.user.as_ref().is_none_or(|whose| whose == user));
-    blueprint.members.retain(|member| member.name() == user);
+    plan.said.findings.retain(|finding| finding.user.as_ref().is_none_or(|whose| whose == user));
+    plan.members.retain(|member| member.name() == user);
     carry_out(
-        ground,
+        context,
         clients,
-        blueprint,
-        ground.wanted().map(|(name, _)| name.clone()).filter(|name| name != user).collect(),
+        plan,
+        context.wanted().map(|(name, _)| name.clone()).filter(|name| name != user).collect(),
     )
 }
 
-fn carry_out(ground: &Ground, clients: &Clients<'_>, blueprint: Blueprint<'_>, blocked: BTreeSet<UserName>) -> Report {
-    let is_converged = blueprint.changes().is_empty();
-    let Blueprint {
+fn carry_out(context: &Context, clients: &Clients<'_>, plan: RunPlan<'_>, blocked: BTreeSet<UserName>) -> Report {
+    let is_converged = plan.changes().is_empty();
+    let RunPlan {
         ledger,
         members,
         said,
@@ -72,12 +72,12 @@ fn carry_out(ground: &Ground, clients: &Clients<'_>, blueprint: Blueprint<'_>, b
         late_files,
         people: _,
         expiring: _,
-    } = blueprint;
+    } = plan;
     let accounts_by_name = members.iter().map(|member| (member.name(), &member.account)).collect();
     let mut run = Run { ledger, report: Report::done(), accounts: accounts_by_name, blocked };
     said.findings.into_iter().for_each(|finding| run.report.note(finding));
     let mut saved = None;
-    if !run.save(&ground.ledger, &mut saved) || is_converged {
+    if !run.save(&context.ledger, &mut saved) || is_converged {
         return run.report;
     }
 
@@ -87,7 +87,7 @@ fn carry_out(ground: &Ground, clients: &Clients<'_>, blueprint: Blueprint<'_>, b
     let filled = run.make_accounts(&accounts, &homes);
     run.fill_homes(&homes, filled);
     run.finish_accounts(&members);
-    run.sync_logins(ground, clients, &syncs);
+    run.sync_logins(context, clients, &syncs);
     let homeless = run.blocked.clone();
     run.each(&ports, |_| true, owned::apply);
     let blocked = run.blocked.clone();
@@ -96,23 +96,23 @@ fn carry_out(ground: &Ground, clients: &Clients<'_>, blueprint: Blueprint<'_>, b
     if !budgets.is_empty()
         && let Err(problem) = systemd::reload()
     {
-        run.report.note(Finding::error(None, Subject::Capacity, problem));
+        run.report.note(Finding::error(None, Topic::CAPACITY, problem));
     }
     let units = run.unblocked(&units);
     for (step, result) in units.iter().zip(units::apply(&units.iter().map(|step| &step.action).collect::<Vec<_>>())) {
         run.report.record(&step.change, result);
     }
-    run.save(&ground.ledger, &mut saved);
-    run.grant_shared(ground, clients, &shared);
-    run.save(&ground.ledger, &mut saved);
+    run.save(&context.ledger, &mut saved);
+    run.grant_shared(context, clients, &shared);
+    run.save(&context.ledger, &mut saved);
 
     // Clones come last, so that a slow git server keeps nobody from their account or their server.
     run.blocked = homeless;
-    if let Some(repo) = &ground.roster.repo {
+    if let Some(repo) = &context.roster.repo {
         run.clone_all(&clones, repo);
     }
     run.fill_homes(&late_files, BTreeMap::new());
-    run.save(&ground.ledger, &mut saved);
+    run.save(&context.ledger, &mut saved);
     run.report
 }
 
@@ -123,7 +123,7 @@ impl Run<'_> {
             return true;
         }
         *saved = Some(self.ledger.clone());
-        self.ledger.save().map_err(|problem| self.report.note(Finding::error(None, Subject::Ledger, problem))).is_ok()
+        self.ledger.save().map_err(|problem| self.report.note(Finding::error(None, Topic::LEDGER, problem))).is_ok()
     }
 
     fn is_blocked(&self, change: &Change) -> bool {
@@ -150,8 +150,8 @@ impl Run<'_> {
         }
     }
 
-    fn sync_logins(&mut self, ground: &Ground, clients: &Clients<'_>, steps: &[Step<Sync>]) {
-        let section = ground.roster.credentials.clone().unwrap_or_default();
+    fn sync_logins(&mut self, context: &Context, clients: &Clients<'_>, steps: &[Step<Sync>]) {
+        let section = context.roster.credentials.clone().unwrap_or_default();
         for Step { change, action: Sync { edits, jobs, .. } } in self.unblocked(steps) {
             let Some(account) = change.user.as_ref().and_then(|user| self.accounts.get(user)) else { continue };
             let stored = if edits.is_empty() {
@@ -168,9 +168,9 @@ impl Run<'_> {
         }
     }
 
-    fn grant_shared(&mut self, ground: &Ground, clients: &Clients<'_>, steps: &shared::Steps) {
+    fn grant_shared(&mut self, context: &Context, clients: &Clients<'_>, steps: &shared::Steps) {
         let entries = self.unblocked(&steps.entries);
-        if let Some(field) = ground.roster.vault.as_ref().and_then(|vault| vault.k8s_users.as_ref())
+        if let Some(field) = context.roster.vault.as_ref().and_then(|vault| vault.k8s_users.as_ref())
             && !entries.is_empty()
             && let Ok(vault) = required(clients.vault())
         {

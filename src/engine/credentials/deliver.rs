@@ -5,10 +5,10 @@ use std::collections::{BTreeMap, BTreeSet};
 use super::Home;
 use super::resolve::{self, Failure, Resolved, Sources};
 use crate::home::env::{self, Delivered, Env};
-use crate::home::file::{self, Edit, Standing};
+use crate::home::file::{self, Edit, Ownership};
 use crate::home::tools::{self, CLAUDE_JSON, CODEX_AUTH};
 use crate::ledger::{Ledger, Record, Written};
-use crate::model::{Change, Digest, Kind, Plan, Problem, Provider, Secret, Subject, UserName};
+use crate::model::{Change, Digest, Kind, Plan, Problem, Provider, Secret, Topic, UserName};
 use crate::roster::{Credentials, Item, Member, Reference, includes};
 use crate::sys::dir::Entry;
 
@@ -39,7 +39,7 @@ impl Delivery<'_> {
             Err(Failure::Dangling(problem)) => (problem, Ok(None)),
             Err(Failure::Unreadable(problem)) => (problem, Err(())),
         };
-        self.plan.fail(name, Subject::Credentials, problem);
+        self.plan.fail(name, Topic::CREDENTIALS, problem);
         result
     }
 
@@ -130,22 +130,22 @@ pub fn plan_file(
     {
         written.expect(path, Digest::of(content));
     }
-    let (change, old) = match (file::standing(path, found, wanted.as_deref(), written), &wanted) {
-        (Standing::Absent, Some(_)) => (Change::add(name, Subject::Credentials, format!("write ~/{path}")), None),
-        (Standing::Ours(old), Some(new)) if old != new.as_bytes() => {
-            (Change::update(name, Subject::Credentials, format!("update ~/{path}")), Some(old))
+    let (change, old) = match (file::ownership(path, found, wanted.as_deref(), written), &wanted) {
+        (Ownership::Absent, Some(_)) => (Change::add(name, Topic::CREDENTIALS, format!("write ~/{path}")), None),
+        (Ownership::Ours(old), Some(new)) if old != new.as_bytes() => {
+            (Change::update(name, Topic::CREDENTIALS, format!("update ~/{path}")), Some(old))
         }
-        (Standing::Ours(old), None) => {
-            (Change::remove(name, Subject::Credentials, format!("withdraw ~/{path}")), Some(old))
+        (Ownership::Ours(old), None) => {
+            (Change::remove(name, Topic::CREDENTIALS, format!("withdraw ~/{path}")), Some(old))
         }
-        (Standing::Theirs(theirs), Some(wanted)) if path == CLAUDE_JSON => {
+        (Ownership::Theirs(theirs), Some(wanted)) if path == CLAUDE_JSON => {
             return warn_of_servers(name, theirs, wanted, plan);
         }
-        (Standing::Theirs(_) | Standing::Blocked(_), Some(_)) if path != CODEX_AUTH => {
+        (Ownership::Theirs(_) | Ownership::Blocked(_), Some(_)) if path != CODEX_AUTH => {
             let cause = format!("~/{path} is their own, so nothing is delivered to it");
-            return plan.warn(name, Subject::Credentials, Problem::new(cause, "delete it, and the next run writes it"));
+            return plan.warn(name, Topic::CREDENTIALS, Problem::new(cause, "delete it, and the next run writes it"));
         }
-        (Standing::Theirs(_) | Standing::Blocked(_), None) => return written.forget(path),
+        (Ownership::Theirs(_) | Ownership::Blocked(_), None) => return written.forget(path),
         _ => return,
     };
     plan.step(change, Edit::new(path, old, wanted, written));
@@ -159,7 +159,7 @@ fn warn_of_servers(name: &UserName, theirs: &[u8], wanted: &str, plan: &mut Plan
         let cause = format!("~/{CLAUDE_JSON} is their own, and lacks the MCP server {server}");
         plan.warn(
             name,
-            Subject::Credentials,
+            Topic::CREDENTIALS,
             Problem::new(cause, format!("they can run: claude mcp add-json --scope user {server} '{entry}'")),
         );
     }

@@ -11,11 +11,11 @@ use self::deliver::Delivery;
 use self::resolve::Sources;
 use self::store::Store;
 use self::sync::Sync;
-use super::{Blueprint, Ground};
+use super::{Context, RunPlan};
 use crate::home::worker::Job;
 use crate::home::{self, clone, env, file, logins, tools};
 use crate::ledger::{self, Record};
-use crate::model::{Account, Change, CredentialSource, Owner, Plan, Problem, Provider, Subject};
+use crate::model::{Account, Change, CredentialSource, Owner, Plan, Problem, Provider, Topic};
 use crate::roster::{Credentials, HomeStage, Member, StoreKind};
 use crate::secrets::Bundle;
 use crate::services::Clients;
@@ -25,7 +25,7 @@ const NEAR_EXPIRY: jiff::SignedDuration = jiff::SignedDuration::from_hours(14 * 
 
 /// The files of one home that matter here, each up to a bound, by path.
 #[derive(Debug, Default)]
-pub struct Home(BTreeMap<String, file::Found>);
+pub struct Home(BTreeMap<String, file::HomeFile>);
 
 impl Home {
     pub fn read<'a>(account: &Account, paths: impl Iterator<Item = &'a str>) -> Result<Self, Problem> {
@@ -41,24 +41,24 @@ impl Home {
         paths.collect::<BTreeSet<_>>().into_iter().map(read).collect::<Result<_, _>>().map(Self)
     }
 
-    pub fn get(&self, path: &str) -> &file::Found {
+    pub fn get(&self, path: &str) -> &file::HomeFile {
         self.0.get(path).unwrap_or(&Entry::Absent)
     }
 }
 
 /// The clone in which a path lies, if it lies in `~/code`.
-fn clone_around(ground: &Ground, member: &Member<'_>, path: &str) -> Option<String> {
-    let orders = ground.roster.repo.iter().flat_map(|repo| clone::orders(member.user, repo));
+fn clone_around(context: &Context, member: &Member<'_>, path: &str) -> Option<String> {
+    let orders = context.roster.repo.iter().flat_map(|repo| clone::orders(member.user, repo));
     let mut places =
         orders.map(|order| order.place().trim_start_matches("~/").to_owned()).chain([clone::CODE.to_owned()]);
     places.find(|place| path.starts_with(&format!("{place}/")))
 }
 
-fn observe(ground: &Ground, section: &Credentials, member: &Member<'_>, record: &Record) -> Result<Home, Problem> {
+fn observe(context: &Context, section: &Credentials, member: &Member<'_>, record: &Record) -> Result<Home, Problem> {
     if member.home == HomeStage::New {
         return Ok(Home::default());
     }
-    let clones: Vec<String> = section.files.keys().filter_map(|path| clone_around(ground, member, &path.0)).collect();
+    let clones: Vec<String> = section.files.keys().filter_map(|path| clone_around(context, member, &path.0)).collect();
     let declared = section.files.keys().map(|path| path.0.as_str()).chain(clones.iter().map(String::as_str));
     let fixed = tools::LOGINS.iter().map(|login| login.path).chain([env::PATH, logins::PATH, tools::CLAUDE_JSON]);
     let home = Home::read(&member.account, fixed.chain(declared).chain(deliver::delivered(record)));
@@ -88,9 +88,9 @@ fn logged_in(home: &Home, own: &logins::Logins, record: &Record, restoring: &Syn
     providers
 }
 
-impl Blueprint<'_> {
-    pub(super) fn plan_credentials(&mut self, ground: &Ground, clients: &Clients<'_>) {
-        let Some(section) = ground.roster.credentials_in_use() else {
+impl RunPlan<'_> {
+    pub(super) fn plan_credentials(&mut self, context: &Context, clients: &Clients<'_>) {
+        let Some(section) = context.roster.credentials_in_use() else {
             self.ledger.accounts.values_mut().for_each(|record| record.awaits_logins = false);
             // A roster that was cut short must not take everyone's keys, so a part that is off withdraws nothing.
             let holders = self.members.iter().map(Member::name).filter(|name| {
@@ -99,21 +99,21 @@ impl Blueprint<'_> {
             let holders = crate::model::listed(holders);
             if !holders.is_empty() {
                 let cause = format!("the roster has credentials off, so what was delivered stays with {holders}");
-                self.said.warn(None, Subject::Credentials, Problem::new(cause, "add `credentials: {}` to withdraw it"));
+                self.said.warn(None, Topic::CREDENTIALS, Problem::new(cause, "add `credentials: {}` to withdraw it"));
             }
             return;
         };
         let is_member = |name: &_| self.members.binary_search_by_key(&name, Member::name).is_ok();
         let sources = match Store::open(&section, clients).and_then(|store| store.read(is_member)) {
             Ok(contents) => Sources::new(contents, &section, self.members.iter().map(|member| member.user), clients),
-            Err(problem) => return self.said.fail_once(Subject::Credentials, problem),
+            Err(problem) => return self.said.fail_once(Topic::CREDENTIALS, problem),
         };
         let (members, mut expiring) = (std::mem::take(&mut self.members), BTreeMap::new());
         for member in &members {
             let findings = self.said.findings.len();
-            let word = self.plan_member(ground, &section, &sources, member, &mut expiring);
+            let word = self.plan_member(context, &section, &sources, member, &mut expiring);
             let has_failed = self.said.findings.iter().skip(findings).any(crate::model::Finding::is_error);
-            self.said.state(member.name(), Subject::Credentials, if has_failed { "error" } else { word });
+            self.said.state(member.name(), Topic::CREDENTIALS, if has_failed { "error" } else { word });
         }
         self.members = members;
         // A stable sort, since one worker takes all of a user's jobs in order.
@@ -124,7 +124,7 @@ impl Blueprint<'_> {
                 format!("the credential {name} {} {time}", if *time < ledger::now() { "expired" } else { "expires" });
             self.said.warn(
                 None,
-                Subject::Credentials,
+                Topic::CREDENTIALS,
                 Problem::new(cause, "replace it with `provision-users creds set`"),
             );
         }
@@ -133,7 +133,7 @@ impl Blueprint<'_> {
 
     fn plan_member(
         &mut self,
-        ground: &Ground,
+        context: &Context,
         section: &Credentials,
         sources: &Sources,
         member: &Member<'_>,
@@ -142,18 +142,18 @@ impl Blueprint<'_> {
         let name = member.name();
         let Some(mut record) = self.ledger.accounts.get(name).cloned() else { return "none" };
         // A home that cannot be opened has been reported with the account.
-        let Ok(home) = observe(ground, section, member, &record) else { return "unknown" };
+        let Ok(home) = observe(context, section, member, &record) else { return "unknown" };
         let (empty, mut sync, mut plan) = (Bundle::new(), Sync::default(), Plan::default());
         let bundle = sources.contents.get(&Owner::User(name.clone())).unwrap_or(&empty);
         // What a user has done to their own file must not hold up a rotation, or fail the run.
         let own = sync::logins(&home, member.user.credential_source, bundle, &mut sync)
-            .map_err(|problem| plan.warn(name, Subject::Credentials, problem))
+            .map_err(|problem| plan.warn(name, Topic::CREDENTIALS, problem))
             .ok();
         if own
             .as_ref()
             .is_some_and(|own| own.chosen_source.unwrap_or(member.user.credential_source) == CredentialSource::Shared)
         {
-            sync::backups(&home, &ground.host_name, record.awaits_logins, bundle, &mut sync);
+            sync::backups(&home, &context.host_name, record.awaits_logins, bundle, &mut sync);
         }
         let logged_in = logged_in(&home, &own.unwrap_or_default(), &record, &sync);
 
@@ -168,7 +168,7 @@ impl Blueprint<'_> {
             });
             is_planned || *home.get(place) != Entry::Absent
         };
-        files.retain(|path, _| clone_around(ground, member, path).as_ref().is_none_or(is_cloned));
+        files.retain(|path, _| clone_around(context, member, path).as_ref().is_none_or(is_cloned));
         let withdrawn: Vec<String> =
             deliver::delivered(&record).filter(|path| !files.contains_key(*path)).map(str::to_owned).collect();
         let known = files.into_iter().filter_map(|(path, content)| Some((path, Some(content?))));
@@ -178,15 +178,15 @@ impl Blueprint<'_> {
 
         let is_stale = !plan.steps.is_empty();
         for step in self.said.absorb(plan) {
-            match clone_around(ground, member, &step.action.path) {
+            match clone_around(context, member, &step.action.path) {
                 Some(place) => self.late_files.push(step.map(|edit| Job::FileInClone(place, edit))),
                 None => self.homes.push(step.map(Job::File)),
             }
         }
         record.awaits_logins &= !sync.jobs.is_empty();
-        let is_barred = ground.rehearsal && section.store == StoreKind::Vault && !sync.edits.is_empty();
-        if !sync.deeds.is_empty() && !is_barred {
-            self.syncs.push(Change::update(name, Subject::Credentials, sync.deeds.join("; ")).then(sync));
+        let is_barred = context.rehearsal && section.store == StoreKind::Vault && !sync.edits.is_empty();
+        if !sync.summaries.is_empty() && !is_barred {
+            self.syncs.push(Change::update(name, Topic::CREDENTIALS, sync.summaries.join("; ")).then(sync));
         }
         self.ledger.accounts.insert(name.clone(), record);
         match (is_stale, gets_any, logged_in.is_empty()) {

@@ -17,7 +17,7 @@ pub struct Sync {
     pub edits: Edits,
     pub jobs: Vec<Job>,
     /// What it does, in words.
-    pub deeds: Vec<String>,
+    pub summaries: Vec<String>,
 }
 
 fn login_name(kind: Kind) -> String {
@@ -58,7 +58,7 @@ pub fn logins(
     for (kind, Login { value, pending }) in next.shared.iter().filter(|_| may_collect) {
         // One that the store has never heard of goes out too, so that a lost store loses no login.
         if stored.get(kind).map_or(!value.expose().is_empty(), |known| *pending && known != value) {
-            sync.deeds.push(format!(
+            sync.summaries.push(format!(
                 "{} their {} login in the store",
                 if value.expose().is_empty() { "revoke" } else { "keep" },
                 kind.as_str()
@@ -77,7 +77,7 @@ pub fn logins(
         next.shared.retain(|_, _| !may_collect);
     }
     if found.as_ref().map_or(!next.shared.is_empty(), |found| *found != next) {
-        sync.deeds.push("bring their logins here up to date".into());
+        sync.summaries.push("bring their logins here up to date".into());
         sync.jobs.push(Job::Logins(Adoption { seen: file.map(Digest::of), logins: next.clone() }));
     }
     Ok(next)
@@ -95,12 +95,12 @@ pub fn backups(home: &Home, host: &str, is_new: bool, bundle: &Bundle, sync: &mu
                 if let Some(value) = value.filter(|value| {
                     kept != Some(value) && serde_json::from_str::<serde::de::IgnoredAny>(value.expose()).is_ok()
                 }) {
-                    sync.deeds.push(format!("back up their {tool} login"));
+                    sync.summaries.push(format!("back up their {tool} login"));
                     sync.edits.push((name, Some(entry(Kind::Other, value, "a login of one host"))));
                 }
             }
             (Entry::Absent, Some(kept)) if is_new => {
-                sync.deeds.push(format!("restore their {tool} login"));
+                sync.summaries.push(format!("restore their {tool} login"));
                 sync.jobs.push(Job::File(Edit {
                     path: login.path.into(),
                     content: Some(kept.expose().into()),
@@ -108,7 +108,7 @@ pub fn backups(home: &Home, host: &str, is_new: bool, bundle: &Bundle, sync: &mu
                 }));
             }
             (Entry::Absent | Entry::Is(_), Some(_)) => {
-                sync.deeds.push(format!("drop the backup of their {tool} login, as they have logged out"));
+                sync.summaries.push(format!("drop the backup of their {tool} login, as they have logged out"));
                 sync.edits.push((name, None));
             }
             _ => {}

@@ -39,9 +39,9 @@ pub fn credentials(
 
 /// libgit2 does not match a helper's address the way git does, so ours is asked directly.
 fn delivered_token(home: &Path) -> Option<Secret> {
-    let said =
+    let output =
         Secret::new(process::run(process::command("git-credential-workstation").arg("get").env("HOME", home)).ok()?);
-    said.expose().lines().find_map(|line| line.strip_prefix("password=")).map(Secret::new)
+    output.expose().lines().find_map(|line| line.strip_prefix("password=")).map(Secret::new)
 }
 
 /// libgit2 reads only `~/.ssh/known_hosts`, which a new account lacks. This accepts the machine-wide file's keys too.

@@ -10,7 +10,7 @@ pub use git::{apply, fetch_options};
 pub use lock::{exclude, is_untouched};
 use serde::{Deserialize, Serialize};
 
-use crate::model::{Branch, Change, Plan, Problem, Subject, Tier};
+use crate::model::{Branch, Change, Plan, Problem, Tier, Topic};
 use crate::roster::{CodeLayout, GitUrl, Member, Repo, User};
 use crate::sys::dir::{Dir, Entry, Kind};
 
@@ -38,8 +38,6 @@ pub struct Code {
     present: Vec<String>,
 }
 
-pub type Found = Entry<Code>;
-
 pub fn orders(user: &User, repo: &Repo) -> Vec<Order> {
     if user.tier == Tier::Admin {
         return Vec::new();
@@ -55,7 +53,7 @@ pub fn orders(user: &User, repo: &Repo) -> Vec<Order> {
     std::iter::once(main).chain(others).collect()
 }
 
-pub fn observe(home: Entry<&Dir>, member: &Member<'_>, repo: Option<&Repo>) -> io::Result<Found> {
+pub fn observe(home: Entry<&Dir>, member: &Member<'_>, repo: Option<&Repo>) -> io::Result<Entry<Code>> {
     let orders = repo.map(|repo| orders(member.user, repo)).unwrap_or_default();
     home.filter(!orders.is_empty()).and_then(|home| home.folder(CODE))?.and_then(|code| {
         let mut present = Vec::new();
@@ -66,7 +64,7 @@ pub fn observe(home: Entry<&Dir>, member: &Member<'_>, repo: Option<&Repo>) -> i
     })
 }
 
-pub fn plan(member: &Member<'_>, repo: &Repo, found: &Found) -> Plan<Order> {
+pub fn plan(member: &Member<'_>, repo: &Repo, found: &Entry<Code>) -> Plan<Order> {
     let (name, mut orders) = (member.name(), orders(member.user, repo));
     let mut plan = Plan::default();
     if orders.is_empty() {
@@ -88,16 +86,16 @@ pub fn plan(member: &Member<'_>, repo: &Repo, found: &Found) -> Plan<Order> {
         let cause = format!("~/{CODE} is {what} of their own, so it is left alone and nothing is cloned");
         plan.warn(
             name,
-            Subject::Clone,
+            Topic::CLONE,
             Problem::new(cause, "if they should have the clone, move it away; `cutover` swaps a link"),
         );
-        plan.state(name, Subject::Clone, "their own");
+        plan.state(name, Topic::CLONE, "their own");
         return plan;
     }
-    plan.state(name, Subject::Clone, if orders.is_empty() { "ok" } else { "missing" });
+    plan.state(name, Topic::CLONE, if orders.is_empty() { "ok" } else { "missing" });
     for order in orders {
         plan.step(
-            Change::add(name, Subject::Clone, format!("clone {} into {}, locked", order.url, order.place())),
+            Change::add(name, Topic::CLONE, format!("clone {} into {}, locked", order.url, order.place())),
             order,
         );
     }

@@ -7,13 +7,13 @@ use anyhow::Context;
 
 use super::{Base, CLAUDE, Claim, Edit, Layout, SKEL, relink, set_links};
 use crate::ledger::{self, Ledger};
-use crate::model::{Change, Effect, Plan, Problem, Remedy, Subject};
+use crate::model::{Change, Effect, Plan, Problem, Remedy, Topic};
 use crate::sys::dir::{Dir, Entry};
 use crate::sys::files;
 
 #[derive(Debug)]
 pub struct Observation {
-    skel: io::Result<super::Found>,
+    skel: io::Result<Entry<Layout>>,
     watched: Option<PathBuf>,
 }
 
@@ -39,15 +39,15 @@ pub fn plan(base: &Base, observation: &Observation, ledger: &mut Ledger) -> Plan
         Ok(Entry::Absent) => relink(None, base, &Layout::default(), Claim::Held, &mut skel),
         Ok(Entry::Is(layout)) => relink(None, base, layout, Claim::Held, &mut skel),
         Ok(Entry::Other(kind)) => {
-            skel.fail(None, Subject::Inherit, Problem::new(format!("{SKEL}/{CLAUDE} is {}", kind.noun()), remedy));
+            skel.fail(None, Topic::INHERIT, Problem::new(format!("{SKEL}/{CLAUDE} is {}", kind.noun()), remedy));
         }
-        Err(error) => skel.fail(None, Subject::Inherit, Problem::new(format!("cannot read {SKEL}: {error}"), remedy)),
+        Err(error) => skel.fail(None, Topic::INHERIT, Problem::new(format!("cannot read {SKEL}: {error}"), remedy)),
     }
     let mut plan = Plan::default();
     plan.include(skel, Action::Skel);
     if observation.watched.as_ref() != Some(&base.path) {
         let change =
-            Change::new(Effect::Add, None, Subject::Inherit, format!("use {} as the config base", base.path.display()));
+            Change::new(Effect::Add, None, Topic::INHERIT, format!("use {} as the config base", base.path.display()));
         plan.step(change, Action::Watch(base.path.clone()));
     }
     plan

@@ -13,9 +13,9 @@ use anyhow::Context;
 use serde::{Deserialize, Serialize};
 
 use crate::ledger::Ledger;
-use crate::model::{Change, Effect, Plan, Problem, Remedy, Subject, Tier, UserName, listed};
+use crate::model::{Change, Effect, Plan, Problem, Remedy, Tier, Topic, UserName, listed};
 use crate::roster::{HomeStage, Member};
-use crate::sys::access::Way;
+use crate::sys::access::Traversal;
 use crate::sys::dir::{Attributes, Dir, Entry, Kind, draft_name};
 use crate::sys::files;
 use crate::sys::passwd::Database;
@@ -38,15 +38,16 @@ pub struct Base {
     pub links: BTreeMap<Place, PathBuf>,
     /// This base and all former ones.
     known: BTreeSet<PathBuf>,
-    way: Way,
+    traversal: Traversal,
 }
 
 impl Base {
     pub fn read(path: &Path, ledger: &Ledger) -> Result<Self, Problem> {
-        let way = Dir::open(path)
-            .and_then(|_| Way::to(path))
+        let traversal = Dir::open(path)
+            .and_then(|_| Traversal::to(path))
             .with_context(|| format!("cannot open the config base {}", path.display()));
-        let way = way.remedy("make or mount the folder, or correct `inherit.base`; the links stay as they are")?;
+        let traversal =
+            traversal.remedy("make or mount the folder, or correct `inherit.base`; the links stay as they are")?;
         let mut links = BTreeMap::new();
         for folder in FOLDERS {
             let names = if folder == SKILLS { files::list(path.join(SKILLS))? } else { vec!["base".to_owned()] };
@@ -57,19 +58,20 @@ impl Base {
             }
         }
         let known = ledger.bases.iter().cloned().chain([path.to_owned()]).collect();
-        Ok(Self { path: path.to_owned(), links, known, way })
+        Ok(Self { path: path.to_owned(), links, known, traversal })
     }
 
     /// Says so if the links would dangle for anyone, as they do when the base lies in a 0700 home.
     pub fn barrier(&self, members: &[Member<'_>], database: &Database) -> Option<Problem> {
-        let barrier = |member: &Member<'_>| self.way.barrier(member.account.uid, &database.gids_of(member.name()));
-        let stop = members.iter().find_map(barrier)?;
+        let barrier =
+            |member: &Member<'_>| self.traversal.barrier(member.account.uid, &database.gids_of(member.name()));
+        let part = members.iter().find_map(barrier)?;
         let shut_out = listed(members.iter().filter(|member| barrier(member).is_some()).map(Member::name));
         Some(Problem::new(
             format!(
                 "every link to the base dangles for {shut_out}: {} has mode {:04o}",
-                stop.path.display(),
-                stop.mode
+                part.path.display(),
+                part.mode
             ),
             "move the base to a folder that everyone can read, such as /srv/config-base, and set `inherit.base` to it",
         ))
@@ -93,9 +95,7 @@ pub struct Layout {
     blocked: Vec<(&'static str, Kind)>,
 }
 
-pub type Found = Entry<Layout>;
-
-pub fn observe(home: Entry<&Dir>) -> io::Result<Found> {
+pub fn observe(home: Entry<&Dir>) -> io::Result<Entry<Layout>> {
     home.and_then(|home| home.folder(CLAUDE))?.and_then(|claude| {
         let mut layout = Layout { marked: claude.kind(MARKER)?.is_some(), ..Layout::default() };
         for folder in FOLDERS {
@@ -150,7 +150,7 @@ struct Relink {
     to: Option<PathBuf>,
 }
 
-pub fn plan(member: &Member<'_>, base: &Base, found: Found) -> Plan<Edit> {
+pub fn plan(member: &Member<'_>, base: &Base, found: Entry<Layout>) -> Plan<Edit> {
     let name = member.name();
     let mut plan = Plan::default();
     match found {
@@ -165,7 +165,7 @@ pub fn plan(member: &Member<'_>, base: &Base, found: Found) -> Plan<Edit> {
             let cause = "~/.claude is their own, so it is left alone and gets no links to the base";
             plan.warn(
                 name,
-                Subject::Inherit,
+                Topic::INHERIT,
                 Problem::new(cause, format!("they can opt in with `touch ~/{CLAUDE}/{MARKER}`, or `cutover` does it")),
             );
         }
@@ -177,7 +177,7 @@ fn relink(user: Option<&UserName>, base: &Base, layout: &Layout, claim: Claim, p
     let root = if user.is_some() { "~" } else { SKEL };
     for (folder, kind) in &layout.blocked {
         let cause = format!("{root}/{CLAUDE}/{folder} is {}, so the base's {folder} are not linked", kind.noun());
-        plan.warn(user, Subject::Inherit, Problem::new(cause, "make it a folder, or leave it if that is meant"));
+        plan.warn(user, Topic::INHERIT, Problem::new(cause, "make it a folder, or leave it if that is meant"));
     }
     let mut links = Vec::new();
     for (place, to) in
@@ -216,7 +216,7 @@ fn relink(user: Option<&UserName>, base: &Base, layout: &Layout, claim: Claim, p
         }
         (made, gone) => (Effect::Update, format!("link {made} and unlink {gone} in {root}/{CLAUDE}")),
     };
-    plan.step(Change::new(effect, user, Subject::Inherit, summary), Edit { claim, links });
+    plan.step(Change::new(effect, user, Topic::INHERIT, summary), Edit { claim, links });
 }
 
 /// Runs as the user. Tells whether the folder was ours to edit.

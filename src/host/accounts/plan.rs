@@ -4,7 +4,7 @@ use std::path::PathBuf;
 use super::observe::{Observation, Stranger};
 use super::{Action, DEFAULT_SHELL};
 use crate::ledger::{Ledger, Origin, Record};
-use crate::model::{Account, Change, Effect, Gid, GroupName, Plan, Problem, Subject, Tier, Uid, UserName, listed};
+use crate::model::{Account, Change, Effect, Gid, GroupName, Plan, Problem, Tier, Topic, Uid, UserName, listed};
 use crate::roster::{HomeStage, Member, Roster, User};
 use crate::sys::passwd::Passwd;
 
@@ -66,8 +66,8 @@ pub fn plan<'r>(
                 members.push(Member { user, account, home });
             }
             Err(problem) => {
-                planner.plan.state(name, Subject::Account, "refused");
-                planner.plan.fail(name, Subject::Account, problem);
+                planner.plan.state(name, Topic::ACCOUNT, "refused");
+                planner.plan.fail(name, Topic::ACCOUNT, problem);
             }
         }
     }
@@ -145,17 +145,16 @@ impl Planner<'_> {
         }
         if let Some(uid) = user.uid.filter(|uid| *uid != entry.uid) {
             let cause = format!("the roster says UID {uid}, and the account keeps {}", entry.uid);
-            self.plan.warn(name, Subject::Account, Problem::new(cause, "correct the roster: a UID is never changed"));
+            self.plan.warn(name, Topic::ACCOUNT, Problem::new(cause, "correct the roster: a UID is never changed"));
         }
         if our_shell && let Some(shell) = self.shell(name, user).filter(|shell| *shell != entry.shell) {
-            let change = Change::update(name, Subject::Account, format!("set the login shell to {}", shell.display()));
+            let change = Change::update(name, Topic::ACCOUNT, format!("set the login shell to {}", shell.display()));
             self.plan.step(change, Action::SetShell(name.clone(), shell));
         }
         if let Some(progress) = self.ledger.accounts.get_mut(name).and_then(|record| record.offboarding.as_mut()) {
             // From here on the stages no longer hold, even if this run is cut short.
             (progress.cut, progress.revoked) = (None, None);
-            let change =
-                Change::add(name, Subject::Account, "undo the cut: unlock the account, and put their jobs back");
+            let change = Change::add(name, Topic::ACCOUNT, "undo the cut: unlock the account, and put their jobs back");
             self.plan.step(change, Action::Reinstate(name.clone()));
         }
         let word = match origin {
@@ -164,11 +163,11 @@ impl Planner<'_> {
             Origin::Adopted => "adopted",
             Origin::External => "external",
         };
-        self.plan.state(name, Subject::Account, word);
+        self.plan.state(name, Topic::ACCOUNT, word);
         if origin != Origin::Unfinished {
             return Ok((account, HomeStage::Existing));
         }
-        let change = Change::update(name, Subject::Account, "finish the account that an interrupted run began");
+        let change = Change::update(name, Topic::ACCOUNT, "finish the account that an interrupted run began");
         self.plan.step(change, Action::Finish(account.clone()));
         Ok((account, HomeStage::HalfMade))
     }
@@ -179,7 +178,7 @@ impl Planner<'_> {
         if self.observation.missing_shells.contains(shell) {
             let problem =
                 Problem::new(format!("the shell {shell} is not installed"), "install it, and the next run sets it");
-            self.plan.warn(name, Subject::Account, problem);
+            self.plan.warn(name, Topic::ACCOUNT, problem);
             return None;
         }
         Some(shell.into())
@@ -250,8 +249,8 @@ impl Planner<'_> {
         let summary = format!("create with UID {uid}, {home} {}, shell {}", account.home.display(), shell.display());
         let comment = user.authentik_user.local_part().to_owned();
         let action = Action::Create { account: account.clone(), shell, comment, own_group_exists: own_group.is_some() };
-        self.plan.step(Change::add(name, Subject::Account, summary), action);
-        self.plan.state(name, Subject::Account, "missing");
+        self.plan.step(Change::add(name, Topic::ACCOUNT, summary), action);
+        self.plan.state(name, Topic::ACCOUNT, "missing");
         Ok((account, stage))
     }
 
@@ -304,15 +303,15 @@ impl Planner<'_> {
                 groups => format!("grant {groups} in the directory"),
             };
             let cause = "the account is external, so it and its groups are left to its directory";
-            self.plan.warn(name, Subject::Account, Problem::new(cause, remedy));
+            self.plan.warn(name, Topic::ACCOUNT, Problem::new(cause, remedy));
         }
         for group in missing {
             if !database.groups.contains_key(&**group) && self.groups_made.insert(group.clone()) {
-                let change = Change::new(Effect::Add, None, Subject::Account, format!("create group {group}"));
+                let change = Change::new(Effect::Add, None, Topic::ACCOUNT, format!("create group {group}"));
                 self.plan.step(change, Action::MakeGroup(group.clone()));
             }
             self.plan.step(
-                Change::add(name, Subject::Account, format!("join group {group}")),
+                Change::add(name, Topic::ACCOUNT, format!("join group {group}")),
                 Action::Join(name.clone(), group.clone()),
             );
         }
@@ -320,7 +319,7 @@ impl Planner<'_> {
         if tier != Tier::Admin && !beyond.is_empty() {
             let cause = format!("holds groups beyond the {tier} tier: {}", listed(&beyond));
             let remedy = format!("they stay; `provision-users cutover {name} --confirm {name}` takes them away");
-            self.plan.warn(name, Subject::Account, Problem::new(cause, remedy));
+            self.plan.warn(name, Topic::ACCOUNT, Problem::new(cause, remedy));
         }
     }
 }

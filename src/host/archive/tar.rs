@@ -30,21 +30,21 @@ fn tar(verb: &str) -> Command {
 
 /// Runs tar while `pump` feeds or drains it. What tar says is kept in memory, so it can never block on that.
 fn run(tar: &mut Command, pump: impl FnOnce(&mut Child) -> io::Result<()>) -> anyhow::Result<()> {
-    let mut said = process::input(b"")?;
-    let mut child = tar.stderr(said.try_clone()?).spawn().context("cannot run tar")?;
+    let mut output = process::input(b"")?;
+    let mut child = tar.stderr(output.try_clone()?).spawn().context("cannot run tar")?;
     let pumped = pump(&mut child);
     drop((child.stdin.take(), child.stdout.take()));
     let status = child.wait()?;
     // tar closing its end early is not the cause; its own words are.
     pumped.or_else(|error| if error.kind() == io::ErrorKind::BrokenPipe { Ok(()) } else { Err(error) })?;
-    ensure!(status.success(), "tar failed ({status}): {}", beginning(&mut said)?);
+    ensure!(status.success(), "tar failed ({status}): {}", beginning(&mut output)?);
     Ok(())
 }
 
-fn beginning(said: &mut std::fs::File) -> io::Result<String> {
+fn beginning(output: &mut std::fs::File) -> io::Result<String> {
     let mut text = Vec::new();
-    said.rewind()?;
-    said.take(400).read_to_end(&mut text)?;
+    output.rewind()?;
+    output.take(400).read_to_end(&mut text)?;
     Ok(String::from_utf8_lossy(&text).trim().replace('\n', "; "))
 }
 

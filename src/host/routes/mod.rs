@@ -11,15 +11,15 @@ pub use format::Map;
 use serde_json::Value;
 
 use crate::ledger::{Ledger, RouteHistory, RouteTable};
-use crate::model::{Change, Effect, Observed, Plan, Port, Problem, Subject, Tier, Uid, UserName, listed};
+use crate::model::{Change, Effect, Observed, Plan, Port, Problem, Tier, Topic, Uid, UserName, listed};
 use crate::roster::{Member, User};
 use crate::sys::dir::Attributes;
-use crate::sys::files::{self, Found};
+use crate::sys::files::{self, StoredFile};
 use crate::sys::text;
 
 #[derive(Debug)]
 pub struct Observation {
-    files: [Observed<Found>; 3],
+    files: [Observed<StoredFile>; 3],
     /// As much as could be read.
     pub table: RouteTable,
     /// Why `table` may lack something.
@@ -31,7 +31,7 @@ pub fn observe() -> Observation {
 }
 
 impl Observation {
-    fn of(files: [Observed<Found>; 3]) -> Self {
+    fn of(files: [Observed<StoredFile>; 3]) -> Self {
         let (mut table, mut gap) = (RouteTable::default(), None);
         for (map, file) in Map::ALL.into_iter().zip(&files) {
             let text = file.known().map(|found| found.map(|found| text::decode(&found.content)).unwrap_or_default());
@@ -74,7 +74,7 @@ pub fn plan(wanted: &Wanted<'_>, observation: &Observation, ledger: &mut Ledger)
     let RouteHistory { published: before, mut kept } = match observation.history(ledger) {
         Ok(history) => history,
         Err(problem) => {
-            plan.fail(None, Subject::Routes, problem);
+            plan.fail(None, Topic::ROUTES, problem);
             return plan;
         }
     };
@@ -94,7 +94,7 @@ pub fn plan(wanted: &Wanted<'_>, observation: &Observation, ledger: &mut Ledger)
         );
         plan.fail(
             None,
-            Subject::Routes,
+            Topic::ROUTES,
             Problem::new(cause, "check that the roster is whole; if it is, run with --allow-mass-removal"),
         );
         table = before.clone();
@@ -105,7 +105,7 @@ pub fn plan(wanted: &Wanted<'_>, observation: &Observation, ledger: &mut Ledger)
     if !kept.is_empty() {
         let cause =
             format!("routes from before the first run are kept for accounts outside the roster: {}", listed(&kept));
-        plan.warn(None, Subject::Routes, Problem::new(cause, "list them in the roster, or offboard them"));
+        plan.warn(None, Topic::ROUTES, Problem::new(cause, "list them in the roster, or offboard them"));
     }
 
     publish(&table, observation, &mut plan);
@@ -164,7 +164,7 @@ pub fn withdraw(account: &str, observation: &Observation, ledger: &mut Ledger) -
             publish(&history.published, observation, &mut plan);
             ledger.routes = Some(history);
         }
-        Err(problem) => plan.fail(None, Subject::Routes, problem),
+        Err(problem) => plan.fail(None, Topic::ROUTES, problem),
     }
     plan
 }
@@ -175,7 +175,7 @@ fn publish(table: &RouteTable, observation: &Observation, plan: &mut Plan<Publis
         let text = map.render(table);
         let (effect, verb, old) = match file {
             Observed::Unknown(problem) => {
-                plan.fail(None, Subject::Routes, problem.clone());
+                plan.fail(None, Topic::ROUTES, problem.clone());
                 continue;
             }
             Observed::Present(found)
@@ -186,7 +186,7 @@ fn publish(table: &RouteTable, observation: &Observation, plan: &mut Plan<Publis
             Observed::Present(found) => (Effect::Update, "regenerate", found.text()),
             Observed::Absent => (Effect::Add, "write", "".into()),
         };
-        let change = Change::new(effect, None, Subject::Routes, format!("{verb} {}", map.path()));
+        let change = Change::new(effect, None, Topic::ROUTES, format!("{verb} {}", map.path()));
         plan.step(change.with_diff(&old, &text), Publish { map, table: table.clone() });
     }
 }

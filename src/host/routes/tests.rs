@@ -23,7 +23,7 @@ impl Maps {
             .map(|(name, user)| Member { user, account: account(name), home: HomeStage::Existing })
             .collect();
         let ports = users.keys().map(|name| ((*name).clone(), Port(4000 + u16::from(name.as_bytes()[0])))).collect();
-        let found = |text: String| Found { content: text.into(), mode: 0o644, uid: Uid::ROOT, gid: Gid(0) };
+        let found = |text: String| StoredFile { content: text.into(), mode: 0o644, uid: Uid::ROOT, gid: Gid(0) };
         let observation = Observation::of(self.texts.clone().map(|text| Ok(text.map(found)).into()));
         let plan = plan(
             &Wanted { users: &users, members: &members, ports: &ports, allow_mass_removal },

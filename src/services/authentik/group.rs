@@ -3,8 +3,8 @@
 use std::collections::{BTreeMap, BTreeSet, HashMap};
 
 use super::{Account, Authentik};
-use crate::model::{Change, Checked, Effect, Email, Login, Plan, Problem, Subject, UserName, listed};
-use crate::roster::{Person, Roster};
+use crate::model::{Change, Checked, Effect, Email, Login, Plan, Problem, Topic, UserName, listed};
+use crate::roster::{Grantee, Roster};
 
 #[derive(Debug)]
 pub struct Observation {
@@ -80,7 +80,7 @@ pub enum Action {
 /// Only those that `routed` lets through join, so nobody gets past the gate and finds no route.
 pub fn plan(
     roster: &Roster,
-    people: &[Person<'_>],
+    people: &[Grantee<'_>],
     routed: impl Fn(&UserName) -> bool,
     observation: &Observation,
 ) -> Plan<Action> {
@@ -88,15 +88,15 @@ pub fn plan(
     let Some(group) = roster.authentik.as_ref().map(|section| &section.group) else { return plan };
     if observation.group.is_none() {
         plan.step(
-            Change::new(Effect::Add, None, Subject::Group, format!("create the Authentik group `{group}`")),
+            Change::new(Effect::Add, None, Topic::GROUP, format!("create the Authentik group `{group}`")),
             Action::MakeGroup,
         );
     }
-    for &Person { name, user, .. } in people {
+    for &Grantee { name, user, .. } in people {
         let login = &user.authentik_user;
         let word = match observation.account(login) {
             Err(problem) => {
-                plan.fail(name, Subject::Group, problem);
+                plan.fail(name, Topic::GROUP, problem);
                 "ambiguous"
             }
             Ok(None) => {
@@ -104,7 +104,7 @@ pub fn plan(
                     format!("Authentik has no user `{login}`"),
                     "invite them, or correct `authentik_user`; the next run adds them",
                 );
-                plan.warn(name, Subject::Group, problem);
+                plan.warn(name, Topic::GROUP, problem);
                 "no such user"
             }
             Ok(Some(account)) => {
@@ -115,19 +115,19 @@ pub fn plan(
                         "the member {} has the same name before `@`, so the maps lead them to this account",
                         twin.username
                     );
-                    plan.fail(name, Subject::Group, Problem::new(cause, format!("take them out of `{group}`")));
+                    plan.fail(name, Topic::GROUP, Problem::new(cause, format!("take them out of `{group}`")));
                 }
                 if !observation.is_member(account) && routed(name) {
                     let action = Action::Join { group: observation.group.clone(), account: account.pk };
                     plan.step(
-                        Change::add(name, Subject::Group, format!("add {} to `{group}`", account.username)),
+                        Change::add(name, Topic::GROUP, format!("add {} to `{group}`", account.username)),
                         action,
                     );
                 }
                 if observation.is_member(account) { "member" } else { "missing" }
             }
         };
-        plan.state(name, Subject::Group, word);
+        plan.state(name, Topic::GROUP, word);
     }
     let known: BTreeSet<&str> = roster.users.values().map(|user| user.authentik_user.local_part()).collect();
     let others = observation
@@ -139,7 +139,7 @@ pub fn plan(
         others.filter(|account| observation.is_member(account)).map(|account| &account.username).collect();
     if !others.is_empty() {
         let cause = format!("`{group}` has members outside the roster: {}", listed(others));
-        plan.warn(None, Subject::Group, Problem::new(cause, "they stay; list them in the roster, or offboard them"));
+        plan.warn(None, Topic::GROUP, Problem::new(cause, "they stay; list them in the roster, or offboard them"));
     }
     plan
 }

@@ -6,7 +6,7 @@ use serde::Deserialize;
 use serde::de::DeserializeOwned;
 use serde_json::{Value, json};
 
-use super::transport::{Line, PAGE_LIMIT, Reply, Terms, Web, excerpt, read_token};
+use super::transport::{ClientOptions, Connection, PAGE_LIMIT, Reply, Web, excerpt, read_token};
 use crate::model::{Problem, Secret};
 use crate::roster;
 
@@ -37,13 +37,13 @@ fn escaped(text: &str) -> String {
 }
 
 impl Authentik {
-    pub fn connect(section: &roster::Authentik, terms: Terms<'_>) -> Result<Self, Problem> {
-        let web = Web::new("Authentik", &section.url.to_string(), section.ca_file.as_deref(), terms)?;
-        Ok(Self { web, token: read_token(&section.token_file, terms.trust)?, group: section.group.to_string() })
+    pub fn connect(section: &roster::Authentik, options: ClientOptions<'_>) -> Result<Self, Problem> {
+        let web = Web::new("Authentik", &section.url.to_string(), section.ca_file.as_deref(), options)?;
+        Ok(Self { web, token: read_token(&section.token_file, options.trust)?, group: section.group.to_string() })
     }
 
-    pub fn line(&self) -> &Line {
-        &self.web.line
+    pub fn connection(&self) -> &Connection {
+        &self.web.connection
     }
 
     fn send(&self, method: &str, target: &str, body: Option<&Value>) -> Result<Reply, Problem> {
@@ -70,7 +70,7 @@ impl Authentik {
 
     /// Every page, or a failure: half a list would pass for a whole one.
     fn list<T: DeserializeOwned>(&self, path: &str, filter: &[(&str, &str)]) -> Result<Vec<T>, Problem> {
-        self.list_within(path, filter, PAGE_LIMIT)?.ok_or_else(|| self.line().garbled())
+        self.list_within(path, filter, PAGE_LIMIT)?.ok_or_else(|| self.connection().garbled())
     }
 
     /// `None` if there are more pages than `most`.
@@ -96,7 +96,7 @@ impl Authentik {
         let mut results = Vec::new();
         for number in 1..=PAGE_LIMIT {
             let reply = self.send("GET", &format!("{path}/?page={number}&page_size=100{filter}"), None)?;
-            let page: Page<T> = serde_json::from_slice(&reply.body).map_err(|_| self.line().garbled())?;
+            let page: Page<T> = serde_json::from_slice(&reply.body).map_err(|_| self.connection().garbled())?;
             results.extend(page.results);
             if page.pagination.next == 0 {
                 return Ok(Some(results));
@@ -104,7 +104,7 @@ impl Authentik {
                 return Ok(None);
             }
         }
-        Err(self.line().garbled())
+        Err(self.connection().garbled())
     }
 
     pub fn group(&self) -> Result<Option<Group>, Problem> {
@@ -121,7 +121,7 @@ impl Authentik {
 
     fn make_group(&self) -> Result<String, Problem> {
         let made = self.send("POST", "core/groups/", Some(&json!({"name": self.group})))?.json();
-        made.get("pk").and_then(Value::as_str).map(str::to_owned).ok_or_else(|| self.line().garbled())
+        made.get("pk").and_then(Value::as_str).map(str::to_owned).ok_or_else(|| self.connection().garbled())
     }
 
     /// The accounts whose name or address holds `text`, in any case.

@@ -38,7 +38,7 @@ fn is_allowed(
         json!({"verb": verb, "group": group, "resource": resource, "subresource": subresource, "namespace": namespace});
     let review = json!({"spec": {"user": who.to_string(), "groups": groups, "resourceAttributes": attributes}});
     let answer = cluster.post("/apis/authorization.k8s.io/v1/subjectaccessreviews", &review)?;
-    answer.pointer("/status/allowed").and_then(Value::as_bool).ok_or_else(|| cluster.line.garbled())
+    answer.pointer("/status/allowed").and_then(Value::as_bool).ok_or_else(|| cluster.connection.garbled())
 }
 
 /// Where someone's access differs from `tier`, as words such as "can get secrets in kube-system".
@@ -54,13 +54,14 @@ pub fn surprises(
     let anywhere = TIER_TABLE.iter().map(|(verb, resource, tiers)| {
         ((*verb, *resource), "kube-system", tier.is_some_and(|tier| tier == Tier::Admin || tiers.contains(&tier)))
     });
-    let own = namespaces.iter().flat_map(|namespace| IN_OWN_NAMESPACE.map(|deed| (deed, &**namespace, tier.is_some())));
+    let own =
+        namespaces.iter().flat_map(|namespace| IN_OWN_NAMESPACE.map(|action| (action, &**namespace, tier.is_some())));
     let others = suspect.iter().filter(|namespace| !namespaces.contains(**namespace));
     let others =
-        others.flat_map(|namespace| IN_OWN_NAMESPACE.map(|deed| (deed, *namespace, tier == Some(Tier::Admin))));
+        others.flat_map(|namespace| IN_OWN_NAMESPACE.map(|action| (action, *namespace, tier == Some(Tier::Admin))));
     let mut surprises = Vec::new();
-    for (deed @ (verb, resource), namespace, expected) in anywhere.chain(own).chain(others) {
-        if is_allowed(cluster, who, groups, deed, namespace)? != expected {
+    for (action @ (verb, resource), namespace, expected) in anywhere.chain(own).chain(others) {
+        if is_allowed(cluster, who, groups, action, namespace)? != expected {
             let place = if resource.starts_with("pods") || resource == "secrets" {
                 format!(" in {namespace}")
             } else {

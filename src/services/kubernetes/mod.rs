@@ -16,7 +16,7 @@ use serde::Deserialize;
 use serde::de::DeserializeOwned;
 use serde_json::Value;
 
-use super::transport::{Line, PAGE_LIMIT, REPLY_LIMIT, Reply, Terms, TooLarge, excerpt};
+use super::transport::{ClientOptions, Connection, PAGE_LIMIT, REPLY_LIMIT, Reply, TooLarge, excerpt};
 use crate::model::{Checked, Problem};
 use crate::roster::WebUrl;
 
@@ -25,7 +25,7 @@ const RBAC_API: &str = "/apis/rbac.authorization.k8s.io/v1";
 
 pub struct Cluster {
     client: kube::Client,
-    line: Line,
+    connection: Connection,
 }
 
 fn labelled(name: &str, namespace: Option<&str>) -> ObjectMeta {
@@ -43,10 +43,10 @@ fn is_ours(metadata: &ObjectMeta) -> bool {
 }
 
 /// Reads root's kubeconfig. Root obeys the files and the program that it names, so they are checked like the file itself.
-fn read_kubeconfig(path: &Path, terms: Terms<'_>) -> Result<Kubeconfig, Problem> {
+fn read_kubeconfig(path: &Path, options: ClientOptions<'_>) -> Result<Kubeconfig, Problem> {
     let remedy = "check it with `kubectl config view --minify`";
     // The parser's own message may quote a token.
-    let mut config = Kubeconfig::from_yaml(&terms.trust.read(path)?)
+    let mut config = Kubeconfig::from_yaml(&options.trust.read(path)?)
         .map_err(|_| Problem::new(format!("{} is not a kubeconfig", path.display()), remedy))?;
     let clusters = config
         .clusters
@@ -64,7 +64,7 @@ fn read_kubeconfig(path: &Path, terms: Terms<'_>) -> Result<Kubeconfig, Problem>
     }
     for file in named {
         let whole = path.parent().unwrap_or(path).join(&*file);
-        terms.trust.check(&whole)?;
+        options.trust.check(&whole)?;
         *file = whole.to_string_lossy().into_owned();
     }
     if let (None, [only]) = (&config.current_context, &config.contexts[..]) {
@@ -74,10 +74,10 @@ fn read_kubeconfig(path: &Path, terms: Terms<'_>) -> Result<Kubeconfig, Problem>
 }
 
 impl Cluster {
-    pub fn connect(path: &Path, terms: Terms<'_>) -> Result<Self, Problem> {
-        let kubeconfig = read_kubeconfig(path, terms)?;
-        let line = Line::new(format!("the cluster of {}", path.display()), terms)?;
-        let mut config = line.run(async {
+    pub fn connect(path: &Path, options: ClientOptions<'_>) -> Result<Self, Problem> {
+        let kubeconfig = read_kubeconfig(path, options)?;
+        let connection = Connection::new(format!("the cluster of {}", path.display()), options)?;
+        let mut config = connection.run(async {
             Ok(kube::Config::from_custom_kubeconfig(kubeconfig, &KubeConfigOptions::default()).await?)
         })?;
         WebUrl::parse(&config.cluster_url.to_string()).map_err(|problem| problem.at(path.display()))?;
@@ -90,21 +90,21 @@ impl Cluster {
         }
         config.default_retry = false;
         // A login plugin's failure would quote its output, which may be a token.
-        let client = line.run(async {
+        let client = connection.run(async {
             kube::Client::try_from(config).ok().context("its login or its certificates cannot be loaded")
         })?;
-        Ok(Self { client, line })
+        Ok(Self { client, connection })
     }
 
-    pub fn line(&self) -> &Line {
-        &self.line
+    pub fn connection(&self) -> &Connection {
+        &self.connection
     }
 
     fn send(&self, method: &str, target: &str, body: Option<&Value>) -> Result<Reply, Problem> {
-        self.line.permit(method, target)?;
+        self.connection.permit(method, target)?;
         let kind = if method == "PATCH" { "application/apply-patch+yaml" } else { "application/json" };
         let body = body.map(Value::to_string).unwrap_or_default();
-        self.line.exchange(|| async {
+        self.connection.exchange(|| async {
             let request = http::Request::builder().method(method).uri(target).header("Content-Type", kind);
             let response = self.client.send(request.body(body.clone().into_bytes().into())?).await?;
             let status = response.status().as_u16();
@@ -118,7 +118,7 @@ impl Cluster {
 
     fn parse<T: DeserializeOwned>(&self, reply: &Reply) -> Result<T, Problem> {
         if reply.is_success() {
-            return serde_json::from_slice(&reply.body).map_err(|_| self.line.garbled());
+            return serde_json::from_slice(&reply.body).map_err(|_| self.connection.garbled());
         }
         let remedy = match reply.status {
             401 => "renew the credential in root's kubeconfig",
@@ -154,7 +154,7 @@ impl Cluster {
                 return Ok(items);
             }
         }
-        Err(self.line.garbled())
+        Err(self.connection.garbled())
     }
 
     fn post(&self, path: &str, body: &Value) -> Result<Value, Problem> {

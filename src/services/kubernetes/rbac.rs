@@ -7,10 +7,10 @@ use k8s_openapi::api::rbac::v1::ClusterRole;
 use serde_json::json;
 
 use super::bindings::{Binding, Bindings, Principal};
-use super::roles::{self, Role, Standing};
+use super::roles::{self, Role, RoleState};
 use super::{Cluster, labelled, tokens};
-use crate::model::{Change, Effect, Plan, Problem, Subject, UserName, listed};
-use crate::roster::{ACCOUNTS_NAMESPACE, ClusterLogin, Kubernetes, Person, Rbac};
+use crate::model::{Change, Effect, Plan, Problem, Topic, UserName, listed};
+use crate::roster::{ACCOUNTS_NAMESPACE, ClusterLogin, Grantee, Kubernetes, Rbac};
 
 #[derive(Debug)]
 pub struct Observation {
@@ -53,7 +53,7 @@ struct Planner<'a> {
     namespaces_made: BTreeSet<String>,
 }
 
-pub fn plan(section: &Kubernetes, people: &[Person<'_>], observation: &Observation) -> Plan<Action> {
+pub fn plan(section: &Kubernetes, people: &[Grantee<'_>], observation: &Observation) -> Plan<Action> {
     let mut planner = Planner {
         observation,
         manage: section.rbac == Rbac::Manage,
@@ -65,7 +65,7 @@ pub fn plan(section: &Kubernetes, people: &[Person<'_>], observation: &Observati
     for person in people {
         let principal = Principal::of(section.login, &person.user.k8s_user, person.email.as_ref());
         let word = principal.map_or("no e-mail", |principal| planner.person(person, &principal));
-        planner.plan.state(person.name, Subject::Cluster, word);
+        planner.plan.state(person.name, Topic::CLUSTER, word);
     }
     planner.plan
 }
@@ -73,11 +73,11 @@ pub fn plan(section: &Kubernetes, people: &[Person<'_>], observation: &Observati
 impl Planner<'_> {
     fn make(&mut self, user: Option<&UserName>, what: &str, action: Action) {
         if self.manage {
-            self.plan.step(Change::new(Effect::Add, user, Subject::Cluster, format!("apply {what}")), action);
+            self.plan.step(Change::new(Effect::Add, user, Topic::CLUSTER, format!("apply {what}")), action);
         } else {
             self.plan.warn(
                 user,
-                Subject::Cluster,
+                Topic::CLUSTER,
                 Problem::new(format!("the cluster lacks {what}"), "add it with the tool that owns RBAC"),
             );
         }
@@ -85,9 +85,9 @@ impl Planner<'_> {
 
     fn differs(&mut self, user: Option<&UserName>, problem: Problem) {
         if self.manage {
-            self.plan.fail(user, Subject::Cluster, problem);
+            self.plan.fail(user, Topic::CLUSTER, problem);
         } else {
-            self.plan.warn(user, Subject::Cluster, problem);
+            self.plan.warn(user, Topic::CLUSTER, problem);
         }
     }
 
@@ -95,16 +95,16 @@ impl Planner<'_> {
         let remedy = "bring it in line with manifests/rbac/roles.yaml";
         for role in &self.observation.roles {
             let name = &role.name;
-            match role.standing() {
-                Standing::Right => {}
-                Standing::Missing | Standing::Outdated => {
+            match role.state() {
+                RoleState::Right => {}
+                RoleState::Missing | RoleState::Outdated => {
                     self.make(None, &format!("ClusterRole {name}"), Action::Role(role.manifest().into()));
                 }
-                Standing::Narrower => {
+                RoleState::Narrower => {
                     let cause = format!("ClusterRole {name} is someone else's, and grants less than the tier");
-                    self.plan.warn(None, Subject::Cluster, Problem::new(cause, remedy));
+                    self.plan.warn(None, Topic::CLUSTER, Problem::new(cause, remedy));
                 }
-                Standing::Wider(more) => {
+                RoleState::Wider(more) => {
                     self.unsafe_roles.insert(name);
                     self.differs(
                         None,
@@ -124,7 +124,7 @@ impl Planner<'_> {
         }
     }
 
-    fn person(&mut self, Person { name, user, .. }: &Person<'_>, principal: &Principal) -> &'static str {
+    fn person(&mut self, Grantee { name, user, .. }: &Grantee<'_>, principal: &Principal) -> &'static str {
         let (wanted, mut word) = (Binding::wanted(user, principal), "ok");
         if let Principal::ServiceAccount(account) = principal
             && !self.observation.accounts.contains_key(account)
@@ -171,7 +171,7 @@ impl Planner<'_> {
         if !beyond.is_empty() && user.tier != crate::model::Tier::Admin {
             self.plan.warn(
                 *name,
-                Subject::Cluster,
+                Topic::CLUSTER,
                 Problem::new(format!("holds bindings beyond the {} tier: {beyond}", user.tier), remedy),
             );
         }

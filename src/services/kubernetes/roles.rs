@@ -22,7 +22,7 @@ pub struct Role {
 }
 
 #[derive(Debug, PartialEq, Eq)]
-pub enum Standing {
+pub enum RoleState {
     Right,
     Missing,
     /// Ours, from another release.
@@ -66,18 +66,18 @@ fn seal(role: &ClusterRole) -> String {
 }
 
 impl Role {
-    pub fn standing(&self) -> Standing {
-        let Some(found) = &self.found else { return Standing::Missing };
+    pub fn state(&self) -> RoleState {
+        let Some(found) = &self.found else { return RoleState::Missing };
         let (held, wanted) = (grants(found), grants(&self.wanted));
         let sealed = found.metadata.annotations.as_ref().and_then(|notes| notes.get(SEAL));
         if held == wanted {
-            Standing::Right
+            RoleState::Right
         } else if is_ours(&found.metadata) && sealed == Some(&seal(found)) {
-            Standing::Outdated
+            RoleState::Outdated
         } else if held.is_subset(&wanted) {
-            Standing::Narrower
+            RoleState::Narrower
         } else {
-            Standing::Wider(listed(held.difference(&wanted)))
+            RoleState::Wider(listed(held.difference(&wanted)))
         }
     }
 

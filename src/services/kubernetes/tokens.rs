@@ -24,25 +24,25 @@ pub fn account_name(user: &KubeUser) -> String {
 }
 
 #[derive(Debug, PartialEq, Eq)]
-pub enum Standing {
+pub enum TokenState {
     Fresh,
     /// Past half its life, or issued to an account that has since been made anew.
     Due,
     Foreign,
 }
 
-pub fn standing(token: &[u8], account: &str, uid: Option<&String>, now: Timestamp) -> Standing {
+pub fn state(token: &[u8], account: &str, uid: Option<&String>, now: Timestamp) -> TokenState {
     let payload = token.split(|byte| *byte == b'.').nth(1).and_then(|payload| URL_SAFE_NO_PAD.decode(payload).ok());
     let claims: Value = payload.and_then(|json| serde_json::from_slice(&json).ok()).unwrap_or_default();
     let time = |claim| claims.get(claim).and_then(Value::as_i64).unwrap_or_default();
     if text_at(&claims, "/sub") != Principal::ServiceAccount(account.to_owned()).to_string() {
-        Standing::Foreign
+        TokenState::Foreign
     } else if uid.is_some_and(|uid| uid == text_at(&claims, "/kubernetes.io/serviceaccount/uid"))
         && now.as_second() < time("iat").midpoint(time("exp"))
     {
-        Standing::Fresh
+        TokenState::Fresh
     } else {
-        Standing::Due
+        TokenState::Due
     }
 }
 
@@ -54,7 +54,7 @@ pub fn mint(cluster: &Cluster, account: &str) -> Result<Secret, Problem> {
     Some(text_at(&reply, "/status/token"))
         .filter(|token| !token.is_empty())
         .map(Secret::new)
-        .ok_or_else(|| cluster.line.garbled())
+        .ok_or_else(|| cluster.connection.garbled())
 }
 
 pub fn delete_account(cluster: &Cluster, account: &str) -> Result<(), Problem> {
@@ -71,10 +71,10 @@ mod tests {
         let claims = json!({"sub": sub, "iat": 100, "exp": 200, "kubernetes.io": {"serviceaccount": {"uid": "1"}}});
         let token = format!("head.{}.signature", URL_SAFE_NO_PAD.encode(claims.to_string()));
         let at = |account, uid: &str, second| {
-            standing(token.as_bytes(), account, Some(&uid.to_owned()), Timestamp::from_second(second).unwrap())
+            state(token.as_bytes(), account, Some(&uid.to_owned()), Timestamp::from_second(second).unwrap())
         };
 
-        assert_eq!([at("user-a", "1", 149), at("user-a", "1", 150)], [Standing::Fresh, Standing::Due]);
-        assert_eq!([at("user-a", "2", 100), at("user-b", "1", 100)], [Standing::Due, Standing::Foreign]);
+        assert_eq!([at("user-a", "1", 149), at("user-a", "1", 150)], [TokenState::Fresh, TokenState::Due]);
+        assert_eq!([at("user-a", "2", 100), at("user-b", "1", 100)], [TokenState::Due, TokenState::Foreign]);
     }
 }

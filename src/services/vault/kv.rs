@@ -82,7 +82,7 @@ impl Vault {
                 return self
                     .settle(&target, &reply)?
                     .map(|_| Some(cas.saturating_add(1)))
-                    .ok_or_else(|| self.line().garbled());
+                    .ok_or_else(|| self.connection().garbled());
             }
             // Writers that collide must not try again in step.
             let jitter = jiff::Timestamp::now().subsec_microsecond().unsigned_abs() % (5 * (attempt + 1));

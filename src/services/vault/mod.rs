@@ -11,7 +11,7 @@ use rustify::enums::RequestMethod;
 use serde_json::Value;
 use vaultrs::api::auth::approle::requests::LoginWithApproleRequest;
 
-use super::transport::{Line, Reply, Terms, Web, excerpt, read_token, text_at};
+use super::transport::{ClientOptions, Connection, Reply, Web, excerpt, read_token, text_at};
 use crate::model::{Problem, Secret};
 use crate::roster;
 
@@ -21,12 +21,12 @@ pub struct Vault {
 }
 
 impl Vault {
-    pub fn connect(section: &roster::Vault, terms: Terms<'_>) -> Result<Self, Problem> {
-        let web = Web::new("Vault", &section.address.to_string(), section.ca_file.as_deref(), terms)?;
+    pub fn connect(section: &roster::Vault, options: ClientOptions<'_>) -> Result<Self, Problem> {
+        let web = Web::new("Vault", &section.address.to_string(), section.ca_file.as_deref(), options)?;
         let mut vault =
-            Self { web, token: section.token_file.as_ref().map(|path| read_token(path, terms.trust)).transpose()? };
+            Self { web, token: section.token_file.as_ref().map(|path| read_token(path, options.trust)).transpose()? };
         if let Some(role) = &section.approle {
-            let read = |path| read_token(path, terms.trust).map(|id| id.expose().to_owned());
+            let read = |path| read_token(path, options.trust).map(|id| id.expose().to_owned());
             let login = LoginWithApproleRequest {
                 mount: role.mount.to_string(),
                 role_id: read(&role.role_id_file)?,
@@ -45,8 +45,8 @@ impl Vault {
         Ok(vault)
     }
 
-    pub fn line(&self) -> &Line {
-        &self.web.line
+    pub fn connection(&self) -> &Connection {
+        &self.web.connection
     }
 
     fn exchange(&self, request: &impl Endpoint) -> Result<(String, Reply), Problem> {
@@ -57,8 +57,10 @@ impl Vault {
             RequestMethod::DELETE => ("DELETE", ""),
             _ => ("POST", ""),
         };
-        let (path, body) =
-            (request.path().trim_start_matches('/').to_owned(), request.body().map_err(|_| self.line().garbled())?);
+        let (path, body) = (
+            request.path().trim_start_matches('/').to_owned(),
+            request.body().map_err(|_| self.connection().garbled())?,
+        );
         let reply = self.web.send(
             method,
             &format!("/v1/{path}{query}"),
@@ -91,10 +93,10 @@ impl Vault {
 
     fn settle(&self, path: &str, reply: &Reply) -> Result<Option<Value>, Problem> {
         let json = reply.json();
-        let said = excerpt(json.pointer("/errors/0"));
+        let message = excerpt(json.pointer("/errors/0"));
         match reply.status {
             204 => Ok(Some(json)),
-            200..300 | 404 if !json.is_object() => Err(self.line().garbled()),
+            200..300 | 404 if !json.is_object() => Err(self.connection().garbled()),
             200..300 => Ok(Some(json)),
             404 if json.pointer("/errors/0").is_none() => Ok(None),
             404 => Err(Problem::new(
@@ -105,11 +107,11 @@ impl Vault {
                 format!("Vault forbids {path}: the token has expired, or lacks the permission"),
                 "renew the token, and compare its policy with manifests/vault-policy.hcl",
             )),
-            503 if said.contains("sealed") => {
+            503 if message.contains("sealed") => {
                 Err(Problem::new("Vault is sealed", "unseal it with `vault operator unseal`; the next run catches up"))
             }
             status => Err(Problem::new(
-                format!("Vault answered {status} for {path}: {said}"),
+                format!("Vault answered {status} for {path}: {message}"),
                 "see Vault's log; the next run tries again",
             )),
         }

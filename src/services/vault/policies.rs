@@ -11,8 +11,8 @@ use vaultrs::api::sys::requests::{
 };
 
 use super::Vault;
-use crate::model::{Change, Digest, Email, KubeUser, Plan, Problem, Subject, Tier, UserName, listed};
-use crate::roster::{Person, Roster, User};
+use crate::model::{Change, Digest, Email, KubeUser, Plan, Problem, Tier, Topic, UserName, listed};
+use crate::roster::{Grantee, Roster, User};
 use crate::services::transport::{items_at, text_at, texts_at};
 
 /// The name of a user's policy, and of their entity if we make it.
@@ -161,7 +161,7 @@ impl Vault {
 /// One user whose policy or identity has to be looked at.
 #[derive(Debug)]
 pub struct Case<'a> {
-    person: &'a Person<'a>,
+    person: &'a Grantee<'a>,
     email: &'a Email,
     wanted: Policy,
     seal: Digest,
@@ -176,10 +176,10 @@ pub fn observe<'a>(
     vault: &Vault,
     directory: &Directory,
     roster: &Roster,
-    people: &'a [Person<'a>],
+    people: &'a [Grantee<'a>],
     seals: &Seals,
 ) -> Vec<Case<'a>> {
-    let case = |person: &'a Person<'a>| {
+    let case = |person: &'a Grantee<'a>| {
         let (email, name, wanted) =
             (person.email.as_ref()?, name_for(&person.user.k8s_user), Policy::for_user(roster, person.user));
         let (entity, exists) = (directory.entity_of(email), directory.policies.contains(&name));
@@ -226,7 +226,7 @@ pub fn plan(cases: Vec<Case<'_>>, directory: &Directory, seals: &mut Seals) -> P
             let cause = format!("the Vault identity {name} belongs to {old}, not to {email}");
             plan.fail(
                 user,
-                Subject::Vault,
+                Topic::VAULT,
                 Problem::new(
                     cause,
                     format!("run `vault delete identity/entity/name/{name}`, and the next run ties the new address"),
@@ -246,7 +246,7 @@ pub fn plan(cases: Vec<Case<'_>>, directory: &Directory, seals: &mut Seals) -> P
         let (old, attached) = match found {
             Ok(found) => found,
             Err(problem) => {
-                plan.fail(user, Subject::Vault, problem);
+                plan.fail(user, Topic::VAULT, problem);
                 continue;
             }
         };
@@ -256,7 +256,7 @@ pub fn plan(cases: Vec<Case<'_>>, directory: &Directory, seals: &mut Seals) -> P
             let cause = format!("the Vault policy {name} reaches beyond the tier: {}", listed(new.beyond(&wanted)));
             plan.warn(
                 user,
-                Subject::Vault,
+                Topic::VAULT,
                 Problem::new(cause, format!("it stays; `provision-users cutover {user}` takes it away")),
             );
         }
@@ -268,7 +268,7 @@ pub fn plan(cases: Vec<Case<'_>>, directory: &Directory, seals: &mut Seals) -> P
         let text = (old.as_ref() != Some(&new)).then(|| new.text());
         if text.is_some() || !attached {
             plan.step(
-                Change::add(user, Subject::Vault, format!("give the policy {name} to {email}")),
+                Change::add(user, Topic::VAULT, format!("give the policy {name} to {email}")),
                 Grant { name, text, tie, seal },
             );
         } else {

@@ -7,8 +7,8 @@ use serde_json::{Value, json};
 use super::Vault;
 use super::kv::{Fields, Place};
 use crate::ledger::SavedEntries;
-use crate::model::{Change, Checked, Email, KubeUser, Plan, Problem, Subject, listed, quoted};
-use crate::roster::{KvField, Person, User};
+use crate::model::{Change, Checked, Email, KubeUser, Plan, Problem, Topic, listed, quoted};
+use crate::roster::{Grantee, KvField, User};
 use crate::services::transport::{text_at, texts_at};
 
 #[derive(Debug)]
@@ -52,12 +52,12 @@ pub fn edit(vault: &Vault, field: &KvField, mut edit: impl FnMut(&mut Fields)) -
 }
 
 /// The tier and the namespaces of an entry.
-fn standing(entry: &Value) -> (&str, BTreeSet<String>) {
+fn access(entry: &Value) -> (&str, BTreeSet<String>) {
     (text_at(entry, "/role"), texts_at(entry, "/namespaces").into_iter().collect())
 }
 
 fn describe(entry: &Value) -> String {
-    let (role, namespaces) = standing(entry);
+    let (role, namespaces) = access(entry);
     if namespaces.is_empty() { quoted(role) } else { format!("{} of {}", quoted(role), listed(namespaces)) }
 }
 
@@ -67,7 +67,7 @@ pub fn aligned(old: Option<&Value>, user: &User, email: Option<&Email>) -> Value
     entry.insert("role".into(), json!(user.tier));
     entry.extend(email.map(|email| ("email".into(), json!(email))));
     let wanted: BTreeSet<String> = user.namespaces.iter().map(ToString::to_string).collect();
-    if old.is_none_or(|old| standing(old).1 != wanted) {
+    if old.is_none_or(|old| access(old).1 != wanted) {
         entry.insert("namespaces".into(), json!(wanted));
     }
     entry.into()
@@ -78,7 +78,7 @@ pub fn email_in(entry: &Value) -> Option<Email> {
 }
 
 fn mismatch(found: &Value, wanted: &Value, key: &KubeUser) -> Option<Problem> {
-    (standing(found) != standing(wanted)).then(|| {
+    (access(found) != access(wanted)).then(|| {
         Problem::new(
             format!(
                 "the roster says {}, and k8s_users says {} for `{key}`: nothing new is granted",
@@ -102,22 +102,22 @@ impl Entries {
 }
 
 /// `saved` holds the entries that offboardings took out, which come back with all their keys.
-pub fn plan(people: &[Person<'_>], entries: &Entries, saved: &SavedEntries) -> Plan<Add> {
+pub fn plan(people: &[Grantee<'_>], entries: &Entries, saved: &SavedEntries) -> Plan<Add> {
     let mut plan = Plan::default();
-    for Person { name, user, email } in people {
+    for Grantee { name, user, email } in people {
         let key = &user.k8s_user;
         match (entries.get(key), email) {
             (None, Some(email)) => {
                 let entry = aligned(saved.get(user.authentik_user.local_part()), user, Some(email));
                 plan.step(
-                    Change::add(name, Subject::Vault, format!("add `{key}` to k8s_users as {}", describe(&entry))),
+                    Change::add(name, Topic::VAULT, format!("add `{key}` to k8s_users as {}", describe(&entry))),
                     Add { key: key.clone(), entry },
                 );
             }
             (Some(entry), Some(email)) => {
                 if let Some(other) = email_in(entry).filter(|other| other != email) {
                     let cause = format!("the roster says {email}, and k8s_users says {other}; the roster's is used");
-                    plan.warn(*name, Subject::Vault, Problem::new(cause, "correct whichever is wrong"));
+                    plan.warn(*name, Topic::VAULT, Problem::new(cause, "correct whichever is wrong"));
                 }
             }
             (_, None) => {}
