@@ -5,13 +5,13 @@ use std::time::Instant;
 
 use super::{Exit, Invocation, Outcome, offboard, refusal, require_root};
 use crate::engine::{self, Context, Options, RunPlan};
-use crate::host::capacity::Memory;
 use crate::ledger::Stage;
 use crate::model::{Finding, Problem, Topic};
 use crate::report::metrics::{self, Metrics};
 use crate::report::status::LastRun;
 use crate::report::{Report, log};
 use crate::sys::lock::Lock;
+use crate::sys::memory::Memory;
 
 pub fn apply(invocation: &Invocation, options: Options) -> Outcome {
     require_root()?;
@@ -92,7 +92,7 @@ impl Figures {
         if let Some(most) = capacity.max_active_users {
             metrics.gauge("max_active_users", "The ceiling on users with a server.", most.0);
         }
-        if let Some((budget, memory)) = capacity.memory_per_user_mb.zip(Memory::read()) {
+        if let Some((budget, memory)) = capacity.memory_per_user_mb.zip(Memory::read().ok()) {
             metrics.gauge("memory_per_user_bytes", "Each user's memory budget.", u64::from(budget.0) << 20);
             metrics.gauge("memory_and_swap_bytes", "What the budgets are drawn from.", memory.total + memory.swap);
         }

@@ -10,48 +10,17 @@ use crate::model::{Change, Effect, Plan, Problem, ServiceName, Topic, UserName};
 use crate::roster::Capacity;
 use crate::sys::dir::Attributes;
 use crate::sys::files;
+use crate::sys::memory::Memory;
 use crate::sys::systemd::UNIT_DIR;
 
 const DROP_IN: &str = "50-provision-users.conf";
 const HEADER: &str = "# Written by provision-users from the roster's `capacity`. Edits here are undone.\n";
 const MB: u64 = 1 << 20;
 
-/// In bytes.
-#[derive(Clone, Copy, Debug, Default)]
-pub struct Memory {
-    pub total: u64,
-    pub available: u64,
-    pub swap: u64,
-    /// The share of the last five minutes in which some task waited for memory, in percent.
-    pub stalled: f64,
-}
-
-impl Memory {
-    pub fn read() -> Option<Self> {
-        let (info, pressure) = (
-            std::fs::read_to_string("/proc/meminfo").ok()?,
-            std::fs::read_to_string("/proc/pressure/memory").unwrap_or_default(),
-        );
-        let bytes = |key| {
-            info.lines().find_map(|line| {
-                line.strip_prefix(key)?.split_whitespace().next()?.parse::<u64>().ok()?.checked_mul(1024)
-            })
-        };
-        let stalled =
-            pressure.split_whitespace().find_map(|word| word.strip_prefix("avg300=")?.parse().ok()).unwrap_or_default();
-        Some(Self {
-            total: bytes("MemTotal:")?,
-            available: bytes("MemAvailable:")?,
-            swap: bytes("SwapTotal:")?,
-            stalled,
-        })
-    }
-}
-
 #[derive(Debug)]
 pub struct Observation {
     drop_ins: Result<BTreeMap<PathBuf, Vec<u8>>, Problem>,
-    memory: Option<Memory>,
+    memory: Option<Result<Memory, Problem>>,
     /// The free share of each disk that matters, in percent.
     disks: Vec<(&'static str, u64)>,
 }
@@ -78,7 +47,7 @@ pub fn observe(section: Option<&Capacity>) -> Observation {
                 .filter_map(drop_in)
                 .collect()
         }),
-        memory: section.and_then(|_| Memory::read()),
+        memory: section.map(|_| Memory::read()),
         disks: section.into_iter().flat_map(|_| ["/", "/home"]).filter_map(free).collect(),
     }
 }
@@ -142,7 +111,10 @@ pub fn plan(
 
 fn warnings(section: &Capacity, active: usize, observation: &Observation) -> Vec<Problem> {
     let mut problems = Vec::new();
-    if let Some(Memory { total, available, swap, stalled }) = observation.memory {
+    if let Some(Err(problem)) = &observation.memory {
+        problems.push(problem.clone());
+    }
+    if let Some(Ok(Memory { total, available, swap, stalled })) = observation.memory {
         if swap == 0 {
             problems.push(Problem::new(
                 "the host has no swap, so a shortage kills sessions at once",
@@ -189,7 +161,7 @@ mod tests {
         let roomy = Memory { total: 8000 * MB, available: 4000 * MB, swap: 1000 * MB, stalled: 0.0 };
         let causes = |memory, free| {
             let observation =
-                Observation { drop_ins: Ok(BTreeMap::new()), memory: Some(memory), disks: vec![("/home", free)] };
+                Observation { drop_ins: Ok(BTreeMap::new()), memory: Some(Ok(memory)), disks: vec![("/home", free)] };
             warnings(&section, 20, &observation).into_iter().map(|problem| problem.cause).collect::<Vec<_>>().join("; ")
         };
         assert_eq!(causes(roomy, 50), "");

@@ -5,6 +5,7 @@ pub mod dir;
 pub mod files;
 pub mod json;
 pub mod lock;
+pub mod memory;
 pub mod mounts;
 pub mod passwd;
 pub mod pool;

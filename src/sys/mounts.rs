@@ -5,24 +5,40 @@ use std::os::unix::ffi::OsStringExt;
 use std::path::PathBuf;
 
 use anyhow::Context;
+use procfs::ProcResult;
+use procfs::process::MountInfo;
 
 const KERNEL_TREES: [&str; 3] = ["/proc", "/sys", "/dev"];
 
 /// Every mount point but the root and the kernel's own, parents first.
 pub fn points() -> anyhow::Result<Vec<PathBuf>> {
-    Ok(mount_points(&std::fs::read("/proc/self/mountinfo").context("cannot list the mounts")?))
+    let read = || mount_points(&std::fs::read("/proc/self/mountinfo")?);
+    read().context("cannot list the mounts")
 }
 
-fn mount_points(mountinfo: &[u8]) -> Vec<PathBuf> {
-    let point = |line: &[u8]| Some(unescape(line.split(|byte| *byte == b' ').nth(4)?));
-    let mut points: Vec<PathBuf> = mountinfo.split(|byte| *byte == b'\n').filter_map(point).collect();
+fn mount_points(mountinfo: &[u8]) -> ProcResult<Vec<PathBuf>> {
+    let mut points = Vec::new();
+    for line in escape(mountinfo).lines() {
+        points.push(unescape(MountInfo::from_line(line)?.mount_point.as_os_str().as_encoded_bytes()));
+    }
     points.retain(|point| point.parent().is_some() && !KERNEL_TREES.iter().any(|tree| point.starts_with(tree)));
     points.sort();
     points.dedup();
-    points
+    Ok(points)
+}
+
+/// `procfs` refuses a table that is not UTF-8, and any user can name a FUSE mount. This escapes as the kernel does.
+fn escape(table: &[u8]) -> String {
+    let mut text = String::new();
+    for chunk in table.utf8_chunks() {
+        text.push_str(chunk.valid());
+        text.extend(chunk.invalid().iter().map(|byte| format!("\\{byte:03o}")));
+    }
+    text
 }
 
 /// The kernel writes a space, a tab, a newline and a backslash as three octal digits after a backslash.
+/// `procfs` leaves them so.
 fn unescape(field: &[u8]) -> PathBuf {
     let mut parts = field.split(|byte| *byte == b'\\');
     let mut bytes = parts.next().unwrap_or_default().to_vec();
@@ -42,6 +58,13 @@ mod tests {
     #[test]
     fn mount_points_come_unescaped_and_parents_first() {
         let mountinfo = b"1 0 8:1 / / rw - ext4 a rw\n4 3 8:3 / /home/a\\040b rw - xfs c rw\n2 1 0:5 / /dev/pts rw - devpts b rw\n3 1 8:2 / /home rw - xfs c rw\n";
-        assert_eq!(mount_points(mountinfo), [Path::new("/home"), Path::new("/home/a b")]);
+        assert_eq!(mount_points(mountinfo).unwrap(), [Path::new("/home"), Path::new("/home/a b")]);
+    }
+
+    #[test]
+    fn a_mount_point_keeps_every_byte_of_its_name() {
+        let mountinfo = b"4 3 0:9 /\xfe /home/\xff\\012(\r\\134040\xc3\xa9\xc2\xa0- rw shared:1 - fuse.\xfd  rw\n";
+        let name = OsString::from_vec(b"/home/\xff\n(\r\\040\xc3\xa9\xc2\xa0-".into());
+        assert_eq!(mount_points(mountinfo).unwrap(), [PathBuf::from(name)]);
     }
 }

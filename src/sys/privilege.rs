@@ -16,9 +16,8 @@ pub fn is_root() -> bool {
 /// The person behind this root process: the one who ran sudo, else the one who logged in.
 pub fn caller() -> String {
     let login = || {
-        super::passwd::resolve_uid(crate::model::Uid(
-            std::fs::read_to_string("/proc/self/loginuid").ok()?.trim().parse().ok()?,
-        ))
+        let uid = procfs::process::Process::myself().and_then(|process| process.loginuid());
+        super::passwd::resolve_uid(crate::model::Uid(uid.ok()?))
     };
     std::env::var("SUDO_USER").ok().filter(|name| name != "root").or_else(login).unwrap_or_else(|| "root".to_owned())
 }

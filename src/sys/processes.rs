@@ -1,9 +1,12 @@
 //! A user's running processes, from /proc.
 
+use std::fmt;
+use std::io::Read;
 use std::ops::Range;
-use std::{fmt, fs, io};
 
 use anyhow::Context;
+use procfs::process::Status;
+use procfs::{FromRead, ProcError, ProcResult, ProcessCGroups};
 
 use super::passwd;
 use crate::model::{Gid, Problem, Remedy, Uid};
@@ -43,43 +46,43 @@ pub fn of(name: &str, uid: Uid) -> Result<Vec<Process>, Problem> {
     uids.push(uid.0..uid.0.saturating_add(1));
     let list = || {
         // An unmounted /proc would look like a host on which nothing runs.
-        fs::metadata("/proc/self/status")?;
-        let pids = fs::read_dir("/proc")?.filter_map(|entry| entry.ok()?.file_name().to_str()?.parse().ok());
-        let has_ended = |error: &io::Error| {
-            error.kind() == io::ErrorKind::NotFound || error.raw_os_error() == Some(nix::libc::ESRCH)
-        };
-        pids.filter_map(|pid| {
-            read(pid, &uids).or_else(|error| if has_ended(&error) { Ok(None) } else { Err(error) }).transpose()
-        })
-        .collect::<io::Result<_>>()
+        procfs::process::Process::myself()?;
+        let mut found = Vec::new();
+        for entry in procfs::process::all_processes()? {
+            match entry.and_then(|entry| read(&entry, &uids)) {
+                Err(ProcError::NotFound(_)) => {}
+                Err(ProcError::Io(error, _)) if error.raw_os_error() == Some(nix::libc::ESRCH) => {}
+                process => found.extend(process?),
+            }
+        }
+        ProcResult::Ok(found)
     };
     list().context("cannot list the processes").remedy("mount /proc, then run again")
 }
 
-fn read(pid: i32, uids: &[Range<u32>]) -> io::Result<Option<Process>> {
-    let file =
-        |name: &str| fs::read(format!("/proc/{pid}/{name}")).map(|bytes| String::from_utf8_lossy(&bytes).into_owned());
-    let status = file("status")?;
-    let field = |key: &str| status.lines().find_map(|line| line.strip_prefix(key)).unwrap_or_default().trim();
-    let is_theirs = field("Uid:")
-        .split_whitespace()
-        .filter_map(|uid| uid.parse().ok())
-        .any(|uid| uids.iter().any(|range| range.contains(&uid)));
+fn read(entry: &procfs::process::Process, uids: &[Range<u32>]) -> ProcResult<Option<Process>> {
+    let status: Status = parse(entry, "status")?;
+    let is_theirs =
+        [status.ruid, status.euid, status.suid].iter().any(|uid| uids.iter().any(|range| range.contains(uid)));
     // A process whose first thread has ended shows as a zombie while the others run on.
-    if !is_theirs || field("State:").starts_with(['Z', 'X']) && field("Threads:") == "1" {
+    if !is_theirs || status.state.starts_with(['Z', 'X']) && status.threads <= 1 {
         return Ok(None);
     }
-    let (stat, cgroups) = (file("stat")?, file("cgroup")?);
-    let terminal = stat.rsplit(')').next().and_then(|rest| rest.split_whitespace().nth(4));
-    let cgroup = cgroups
-        .lines()
-        .find_map(|line| line.split_once(":name=systemd:").map(|(_, path)| path).or_else(|| line.strip_prefix("0::")));
-    let groups = field("Groups:").split_whitespace().filter_map(|gid| gid.parse().ok().map(Gid)).collect();
+    let (stat, ProcessCGroups(cgroups)) = (entry.stat()?, parse(entry, "cgroup")?);
+    let named = cgroups.iter().find(|cgroup| cgroup.controllers == ["name=systemd"]);
+    let cgroup = named.or_else(|| cgroups.iter().find(|cgroup| cgroup.hierarchy == 0));
     Ok(Some(Process {
-        pid,
-        groups,
-        name: field("Name:").to_owned(),
-        cgroup: cgroup.unwrap_or_default().to_owned(),
-        has_terminal: terminal != Some("0"),
+        pid: entry.pid,
+        groups: status.groups.into_iter().map(Gid).collect(),
+        name: stat.comm.escape_debug().to_string(),
+        cgroup: cgroup.map(|cgroup| cgroup.pathname.clone()).unwrap_or_default(),
+        has_terminal: stat.tty_nr != 0,
     }))
+}
+
+/// `procfs` refuses a file that is not UTF-8, and users name their own processes and cgroups.
+fn parse<T: FromRead>(entry: &procfs::process::Process, file: &str) -> ProcResult<T> {
+    let mut bytes = Vec::new();
+    entry.open_relative(file)?.read_to_end(&mut bytes)?;
+    T::from_read(String::from_utf8_lossy(&bytes).as_bytes())
 }

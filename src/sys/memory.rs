@@ -1,0 +1,30 @@
+//! How much memory the host has, and how short of it it is.
+
+use anyhow::Context;
+use procfs::{Current, Meminfo, MemoryPressure};
+
+use crate::model::{Problem, Remedy};
+
+/// In bytes.
+#[derive(Clone, Copy, Debug, Default)]
+pub struct Memory {
+    pub total: u64,
+    pub available: u64,
+    pub swap: u64,
+    /// The share of the last five minutes in which some task waited for memory, in percent.
+    pub stalled: f32,
+}
+
+impl Memory {
+    pub fn read() -> Result<Self, Problem> {
+        let info =
+            Meminfo::current().context("cannot tell how much memory there is").remedy("mount /proc, then run again")?;
+        Ok(Self {
+            total: info.mem_total,
+            available: info.mem_available.unwrap_or(info.mem_free),
+            swap: info.swap_total,
+            // Many kernels are built or booted without pressure accounting.
+            stalled: MemoryPressure::current().map_or(0.0, |pressure| pressure.some.avg300),
+        })
+    }
+}
