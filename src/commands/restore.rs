@@ -5,7 +5,7 @@ use std::path::{Path, PathBuf};
 use super::procedure::Procedure;
 use super::{Invocation, Outcome, refusal};
 use crate::engine::Context;
-use crate::host::accounts::{self, presence};
+use crate::host::accounts;
 use crate::host::archive::{self, Manifest, relative};
 use crate::host::ports;
 use crate::ledger::Ledger;
@@ -122,7 +122,7 @@ fn unpack(path: &Path, manifest: &Manifest, ledger: &Ledger) -> Result<(), Probl
             [&real, home].map(|home| staging.join(relative(home))).into_iter().find(|unpacked| unpacked.is_dir());
         for (folder, shelved) in [("var/mail", false), ("var/spool/cron", true), ("var/lib/systemd/linger", true)] {
             for file in files::tree(&staging.join(folder)).filter(|entry| entry.file_type().is_file()) {
-                let root = if shelved { presence::shelf(name) } else { "/".into() };
+                let root = if shelved { accounts::shelf(name) } else { "/".into() };
                 files::move_file(file.path(), &root.join(file.path().strip_prefix(&staging).unwrap_or(file.path())))?;
             }
         }

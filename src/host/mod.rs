@@ -5,6 +5,7 @@ pub mod archive;
 pub mod capacity;
 pub mod owned;
 pub mod ports;
+pub mod presence;
 pub mod routes;
 pub mod settings;
 pub mod shell;

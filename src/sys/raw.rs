@@ -1,6 +1,13 @@
 //! Every `unsafe` call of the crate.
 #![allow(unsafe_code)]
 
+use std::fs::File;
+use std::io;
+use std::os::fd::{AsRawFd, FromRawFd};
+
+use nix::errno::Errno;
+use nix::libc;
+
 /// Removes every variable that `keep` refuses, so that no library is steered by the caller's environment.
 /// Call it first thing, before any thread exists.
 pub fn trim_environment(keep: impl Fn(&str) -> bool) {
@@ -23,4 +30,24 @@ pub fn configure_libgit2(silence: std::time::Duration) -> Result<(), git2::Error
         git2::opts::set_server_connect_timeout_in_milliseconds(milliseconds)?;
         git2::opts::set_server_timeout_in_milliseconds(milliseconds)
     }
+}
+
+/// The UID that made a user namespace. `namespace` is open on a file like /proc/PID/ns/user.
+pub fn namespace_owner(namespace: &File) -> io::Result<u32> {
+    let mut uid: libc::uid_t = 0;
+    // SAFETY: this request writes one `uid_t`, and is given room for one.
+    Errno::result(unsafe { libc::ioctl(namespace.as_raw_fd(), libc::NS_GET_OWNER_UID, &raw mut uid) })?;
+    Ok(uid)
+}
+
+/// The namespace in which a user or PID namespace was made.
+pub fn parent_namespace(namespace: &File) -> io::Result<File> {
+    // SAFETY: this request takes no argument, and returns a new descriptor that nothing else owns.
+    unsafe { Ok(File::from_raw_fd(Errno::result(libc::ioctl(namespace.as_raw_fd(), libc::NS_GET_PARENT))?)) }
+}
+
+/// The user namespace that a namespace belongs to.
+pub fn owning_user_namespace(namespace: &File) -> io::Result<File> {
+    // SAFETY: this request takes no argument, and returns a new descriptor that nothing else owns.
+    unsafe { Ok(File::from_raw_fd(Errno::result(libc::ioctl(namespace.as_raw_fd(), libc::NS_GET_USERNS))?)) }
 }

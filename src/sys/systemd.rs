@@ -57,3 +57,49 @@ pub fn activities(patterns: &[String]) -> Result<HashMap<String, Activity>, Prob
     };
     Ok(rows.into_iter().map(|row| (activity(&row), row.unit)).map(|(activity, unit)| (unit, activity)).collect())
 }
+
+/// The properties that name the units which may start one.
+const STARTERS: [&str; 7] =
+    ["WantedBy", "RequiredBy", "BoundBy", "UpheldBy", "TriggeredBy", "OnFailureOf", "OnSuccessOf"];
+
+/// A unit as the running systemd has it.
+#[derive(Clone, Debug)]
+pub struct Unit {
+    pub name: String,
+    /// A service's `User=`. Empty for root, and for any other kind of unit.
+    pub user: String,
+    /// It runs, is starting or stopping, or waits to be started again.
+    pub is_live: bool,
+    pub has_failed: bool,
+    /// A socket that starts an instance for each connection.
+    pub accepts: bool,
+    pub triggers: Vec<String>,
+    pub started_by: Vec<String>,
+}
+
+/// The units of these names. A pattern matches only those that are loaded.
+pub fn show<'a>(patterns: impl IntoIterator<Item = &'a str>) -> Result<Vec<Unit>, Problem> {
+    let patterns: Vec<&str> = patterns.into_iter().collect();
+    if patterns.is_empty() || !is_running() {
+        return Ok(Vec::new());
+    }
+    let properties = format!("--property=Id,User,ActiveState,Job,Accept,Triggers,{}", STARTERS.join(","));
+    let text = systemctl(&["show", "--all", &properties], patterns)?;
+    let units = text.split("\n\n").filter(|block| !block.trim().is_empty()).map(parse_unit);
+    units.collect::<Option<_>>().context("cannot parse what systemctl shows").remedy(REMEDY)
+}
+
+fn parse_unit(block: &str) -> Option<Unit> {
+    let values: HashMap<&str, &str> = block.lines().filter_map(|line| line.split_once('=')).collect();
+    let value = |key: &str| values.get(key).copied().unwrap_or_default();
+    let (name, state) = (*values.get("Id")?, *values.get("ActiveState")?);
+    Some(Unit {
+        name: name.to_owned(),
+        user: if name.ends_with(".service") { value("User").to_owned() } else { String::new() },
+        is_live: !matches!(state, "inactive" | "failed") || !value("Job").is_empty(),
+        has_failed: state == "failed",
+        accepts: value("Accept") == "yes",
+        triggers: shlex::split(value("Triggers"))?,
+        started_by: shlex::split(&STARTERS.map(value).join(" "))?,
+    })
+}

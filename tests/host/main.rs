@@ -10,6 +10,7 @@ mod capacity;
 mod claude;
 mod clones;
 mod credentials;
+mod cut;
 mod cutover;
 mod doctor;
 mod faults;

@@ -2,9 +2,10 @@
 
 use std::time::{Duration, Instant};
 
+use crate::host::accounts;
 use crate::model::{Account, Problem, listed};
 use crate::roster::Roster;
-use crate::sys::processes::{self, Process};
+use crate::sys::processes::Process;
 
 const AGENTS: [&str; 3] = ["claude", "codex", "gemini"];
 
@@ -26,13 +27,12 @@ pub fn wait(roster: &Roster, account: &Account, patience: Duration) -> Result<()
     };
     let (start, mut announced) = (Instant::now(), false);
     loop {
-        let why = match processes::of(&account.name, account.uid)
-            .map(|running| listed(running.into_iter().filter(is_work)))
-        {
-            Ok(work) if work.is_empty() => return Ok(()),
-            Ok(work) => work,
-            Err(problem) => problem.cause,
-        };
+        let why =
+            match accounts::presence(account).processes().map(|running| listed(running.into_iter().filter(is_work))) {
+                Ok(work) if work.is_empty() => return Ok(()),
+                Ok(work) => work,
+                Err(problem) => problem.cause,
+            };
         if start.elapsed() >= patience {
             return Err(Problem::new(
                 format!("{} counts as busy: {why}", account.name),

@@ -16,7 +16,7 @@ use crate::services::kubernetes::bindings::{Binding, Principal};
 use crate::services::vault::policies::{self, Policy};
 use crate::services::vault::users;
 use crate::services::{Clients, required};
-use crate::sys::{processes, systemd};
+use crate::sys::systemd;
 
 pub struct Survey {
     pub now: Rollback,
@@ -149,7 +149,8 @@ pub fn plan_restart(context: &Context, account: &Account, groups: &BTreeSet<Stri
     let name = &account.name;
     let allowed: Vec<Gid> =
         groups.iter().filter_map(|group| context.database.groups.get(group).copied()).chain([account.gid]).collect();
-    let running = processes::of(name, account.uid)
+    let running = crate::host::accounts::presence(account)
+        .processes()
         .map_err(|problem| procedure.warn(name, Topic::ACCOUNT, problem))
         .unwrap_or_default();
     let (units, mut restarts, mut loose) =

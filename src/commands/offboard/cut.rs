@@ -8,14 +8,11 @@ use crate::commands::procedure::Procedure;
 use crate::engine::Context;
 use crate::home::worker;
 use crate::host::accounts::login::{self, Shadow};
-use crate::host::accounts::presence;
-use crate::host::{routes, units};
+use crate::host::{accounts, routes, units};
 use crate::ledger::{Ledger, Origin};
 use crate::model::{Change, Plan, Problem, Step, Topic, listed};
-use crate::report::count;
 use crate::services::Clients;
 use crate::services::authentik::group;
-use crate::sys::processes;
 
 pub fn local<'a>(context: &Context, leaver: &'a Leaver<'_>, ledger: &mut Ledger) -> Work<'a> {
     let (name, mut procedure) = (leaver.name, Procedure::default());
@@ -41,7 +38,9 @@ pub fn local<'a>(context: &Context, leaver: &'a Leaver<'_>, ledger: &mut Ledger)
         observation.shut_down(name, &service.unit(name), "cut", &mut stops);
     }
     for Step { change, action } in procedure.absorb(stops) {
-        procedure.add(change, move |_| units::apply(&[&action]).into_iter().collect());
+        if let units::Action::Disable(links) = action {
+            procedure.add(change, move |_| links.iter().try_for_each(|link| crate::sys::files::remove(link)));
+        }
     }
     end_presence(leaver, &mut procedure);
 
@@ -58,19 +57,21 @@ pub fn keep_locked<'a>(leaver: &'a Leaver<'_>, procedure: &mut Procedure<'a>) {
 }
 
 pub fn end_presence<'a>(leaver: &'a Leaver<'_>, procedure: &mut Procedure<'a>) {
-    let (name, uid) = (leaver.name, leaver.record.uid);
-    let summary = match (processes::of(name, uid), presence::jobs(name, uid)) {
-        (Ok(running), Ok(jobs)) if running.is_empty() && jobs.is_empty() => return,
-        (Ok(running), Ok(jobs)) if jobs.is_empty() => {
-            format!("end their sessions and {}", count(running.len(), "process"))
-        }
-        (Ok(_), Ok(jobs)) => {
-            format!("end their sessions and processes, and set aside {}", listed(jobs.iter().map(|job| job.display())))
-        }
-        _ => "end their sessions, jobs and processes".to_owned(),
+    let (name, presence) = (leaver.name, accounts::presence(&leaver.account()));
+    let survey = presence.survey();
+    if let Ok(survey) = &survey
+        && !survey.spared.is_empty()
+    {
+        let cause = format!("these only share a number with them, and are left running: {}", listed(&survey.spared));
+        procedure.warn(name, Topic::ACCOUNT, Problem::new(cause, "end by hand any that is theirs after all"));
+    }
+    let summary = match survey {
+        Ok(survey) if survey.is_empty() => return,
+        Ok(survey) => survey.summary(),
+        Err(_) => "end their sessions, jobs and processes".to_owned(),
     };
     procedure.add(Change::remove(name, Topic::ACCOUNT, summary), move |_| {
-        presence::end(name, uid, || worker::kill_all(&leaver.account()))
+        presence.end(|| worker::kill_all(&presence.account))
     });
 }
 

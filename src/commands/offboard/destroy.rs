@@ -10,8 +10,8 @@ use anyhow::Context as _;
 use super::gate::Leaver;
 use super::{Work, cut, progress};
 use crate::engine::Context;
+use crate::host::accounts;
 use crate::host::accounts::login::Shadow;
-use crate::host::accounts::{self, presence};
 use crate::host::archive::{self, Inventory, Manifest, Sources};
 use crate::host::ports;
 use crate::ledger::{self, Origin};
@@ -95,7 +95,7 @@ pub fn plan<'a>(context: &'a Context, clients: &'a Clients<'_>, leaver: &'a Leav
         move |ledger| {
             accounts::delete(name, account.gid)?;
             mail.into_iter().chain(env_files).try_for_each(|file: PathBuf| files::remove(&file))?;
-            files::remove_tree(&presence::shelf(name))?;
+            files::remove_tree(&accounts::shelf(name))?;
             ledger.retire(name);
             Ok(())
         },
@@ -196,7 +196,7 @@ fn manifest(context: &Context, leaver: &Leaver<'_>) -> Result<Manifest, Problem>
 }
 
 fn write_archive(path: &Path, manifest: &Manifest, trees: Vec<PathBuf>) -> Result<Inventory, Problem> {
-    let (name, shelf) = (&manifest.account.name, presence::shelf(&manifest.account.name));
+    let (name, shelf) = (&manifest.account.name, accounts::shelf(&manifest.account.name));
     let is_theirs =
         |uid: Uid| uid == manifest.account.uid || manifest.subuids.iter().any(|range| range.contains(&uid.0));
     let sources = Sources::survey(&shelf, trees, is_theirs);

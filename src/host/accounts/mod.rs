@@ -4,7 +4,6 @@ mod gated;
 pub mod login;
 mod observe;
 mod plan;
-pub mod presence;
 
 use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
@@ -14,7 +13,8 @@ pub use gated::{delete, recreate, return_subordinates, set_member};
 pub use observe::observe;
 pub use plan::plan;
 
-use crate::ledger::Ledger;
+use super::presence::Presence;
+use crate::ledger::{self, Ledger};
 use crate::model::{Account, GroupName, Problem, Remedy, Uid, UserName};
 use crate::sys::dir::Dir;
 use crate::sys::process::{command, run};
@@ -71,7 +71,16 @@ fn reinstate(name: &UserName, ledger: &mut Ledger) -> Result<(), Problem> {
         .iter()
         .filter_map(|progress| progress.login_before.as_ref())
         .try_for_each(|before| login::put_back(name, before))?;
-    presence::resume(name, record.uid).map(|()| record.offboarding = None)
+    let account = Account { name: name.clone(), uid: record.uid, gid: record.gid, home: record.home.clone() };
+    presence(&account).resume().map(|()| record.offboarding = None)
+}
+
+pub fn shelf(name: &UserName) -> PathBuf {
+    ledger::state_path("shelf").join(&**name)
+}
+
+pub fn presence(account: &Account) -> Presence {
+    Presence { names: vec![account.name.clone()], account: account.clone(), shelf: shelf(&account.name) }
 }
 
 fn create(account: &Account, shell: &Path, comment: &str, own_group_exists: bool, expires: &str) -> anyhow::Result<()> {
