@@ -86,8 +86,7 @@ impl Reader {
     fn read_if_running(&self, entry: &Entry) -> ProcResult<Option<Process>> {
         // The files of a process that ends meanwhile fail in many ways, "permission denied" among them.
         match self.read(entry) {
-            Err(_) if has_ended(entry) => Ok(None),
-            Ok(Some(Process { container_maker: Observed::Unknown(_), .. })) if has_ended(entry) => Ok(None),
+            Err(_) | Ok(Some(Process { container_maker: Observed::Unknown(_), .. })) if has_ended(entry) => Ok(None),
             read => read,
         }
     }

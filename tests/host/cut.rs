@@ -226,11 +226,11 @@ time.sleep(9000)";
                done"#);
     host.until("[ $(ls /tmp/named-* | wc -l) = 14 ]");
     // One cgroup whose name is not UTF-8, and one whose path is longer than the kernel prints.
-    host.sh(r#"set -- $(pgrep -u dev1)
+    host.sh(r"set -- $(pgrep -u dev1)
                cd /sys/fs/cgroup/systemd 2>/dev/null || cd /sys/fs/cgroup
                mkdir $'\xff:'; cd $'\xff:'; echo $1 >cgroup.procs
                long=$(printf '%0250d' 0)
-               for _ in $(seq 20); do mkdir $long; cd $long; done; echo $2 >cgroup.procs"#);
+               for _ in $(seq 20); do mkdir $long; cd $long; done; echo $2 >cgroup.procs");
 
     host.pu("cutover dev1 --confirm dev1 --wait 0").exits(1).says("counts as busy").hides("\u{1b}[2J");
     host.roster(&[OPS, DEV2].concat());
