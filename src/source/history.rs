@@ -32,6 +32,37 @@ pub enum Verdict {
     Missing,
 }
 
+#[derive(Debug)]
+pub struct Judgement {
+    /// On the file as it stands at the tip.
+    pub verdict: Verdict,
+    tip: Oid,
+    /// The accepted version and all that were blessed after it, parents first.
+    blessings: Vec<Blessing>,
+}
+
+impl Judgement {
+    /// The versions that a host may use, newest first. None is older than the accepted one.
+    pub fn usable(&self, repository: &Repository) -> impl Iterator<Item = Result<Blessing, git2::Error>> {
+        self.blessings.iter().rev().filter_map(|blessing| match self.has_rival(repository, *blessing) {
+            Ok(true) => None,
+            Ok(false) => Some(Ok(*blessing)),
+            Err(error) => Some(Err(error)),
+        })
+    }
+
+    /// Between versions that were blessed side by side, only an admin may choose.
+    fn has_rival(&self, repository: &Repository, blessing: Blessing) -> Result<bool, git2::Error> {
+        if self.verdict == Verdict::Blessed(blessing) {
+            return Ok(false);
+        }
+        let not_before: HashSet<Oid> =
+            commits_up_to(repository, self.tip, Some(blessing.commit))?.iter().map(Commit::id).collect();
+        let mut others = self.blessings.iter().filter(|other| not_before.contains(&other.commit));
+        Ok(others.any(|other| !contains(repository, other.commit, blessing.commit)))
+    }
+}
+
 #[derive(Clone, Copy, Default)]
 struct Lineage {
     blessing: Option<Blessing>,
@@ -65,8 +96,8 @@ pub fn judge(
     tip: Oid,
     path: &str,
     accepted: Option<Blessing>,
-    is_signed: &impl Fn(Oid) -> bool,
-) -> Result<Verdict, git2::Error> {
+    is_signed: &impl Fn(Oid) -> anyhow::Result<bool>,
+) -> anyhow::Result<Judgement> {
     let mut lineages: HashMap<Oid, Lineage> = HashMap::new();
     let mut commits = commits_up_to(repository, tip, accepted.map(|accepted| accepted.commit))?;
     let judged: HashSet<Oid> = commits.iter().map(Commit::id).chain(accepted.map(|accepted| accepted.commit)).collect();
@@ -76,8 +107,13 @@ pub fn judge(
     }
     lineages
         .extend(accepted.map(|accepted| (accepted.commit, Lineage { blessing: Some(accepted), ..Lineage::default() })));
+    let mut blessings = Vec::from_iter(accepted);
+    let mut since_accepted: HashSet<Oid> = accepted.iter().map(|accepted| accepted.commit).collect();
     for commit in commits.iter().filter(|commit| accepted.is_none_or(|accepted| accepted.commit != commit.id())) {
         let (id, blob) = (commit.id(), blob_at(commit, path)?);
+        if accepted.is_none() || commit.parent_ids().any(|parent| since_accepted.contains(&parent)) {
+            since_accepted.insert(id);
+        }
         let parents = commit
             .parents()
             .map(|parent| Ok((lineages.get(&parent.id()).copied().unwrap_or_default(), blob_at(&parent, path)?)));
@@ -92,9 +128,15 @@ pub fn judge(
                     .lines()
                     .any(|line| line.trim().eq_ignore_ascii_case(&approval(blob)))
             };
-            match blob.filter(|blob| (builds_on_blessed || approves(*blob)) && is_signed(id)) {
-                Some(blob) => lineage = Lineage { blessing: Some(Blessing { commit: id, blob }), ..Lineage::default() },
-                None => {
+            match blob {
+                Some(blob) if (builds_on_blessed || approves(blob)) && is_signed(id)? => {
+                    let blessing = Blessing { commit: id, blob };
+                    lineage = Lineage { blessing: Some(blessing), ..Lineage::default() };
+                    if since_accepted.contains(&id) {
+                        blessings.push(blessing);
+                    }
+                }
+                _ => {
                     lineage.culprit =
                         lineage.culprit.or(parents.iter().find_map(|(lineage, _)| lineage.culprit)).or(Some(id));
                 }
@@ -104,7 +146,7 @@ pub fn judge(
     }
     let (lineage, blob) =
         (lineages.get(&tip).copied().unwrap_or_default(), blob_at(&repository.find_commit(tip)?, path)?);
-    Ok(match (blob, lineage.blessing) {
+    let verdict = match (blob, lineage.blessing) {
         (None, _) => Verdict::Missing,
         (_, Some(blessing))
             if lineage.accepts(blob)
@@ -115,7 +157,17 @@ pub fn judge(
         (Some(blob), since) => {
             Verdict::Unsigned { culprit: lineage.culprit.unwrap_or(tip), since: since.map(|since| since.commit), blob }
         }
-    })
+    };
+    match verdict {
+        Verdict::Blessed(at_tip) => {
+            blessings.retain(|blessing| *blessing != at_tip);
+            blessings.push(at_tip);
+        }
+        // Or anyone's merge of an old signed branch would send a new host back to where that branch forked.
+        _ if lineage.is_torn && accepted.is_none() => blessings.clear(),
+        _ => {}
+    }
+    Ok(Judgement { verdict, tip, blessings })
 }
 
 /// Parents first.
@@ -168,14 +220,22 @@ mod tests {
             format!("{subject}\n\n{}", approval(self.0.blob(roster.as_bytes()).unwrap()))
         }
 
-        /// The commit whose version counts at `tip`, for a host that has accepted `from`.
-        fn verdict(&self, from: Option<Oid>, tip: Oid) -> Result<Oid, Oid> {
+        fn judge(&self, from: Option<Oid>, tip: Oid) -> Judgement {
             let accepted = from.map(|commit| Blessing {
                 commit,
                 blob: blob_at(&self.0.find_commit(commit).unwrap(), "roster").unwrap().unwrap(),
             });
-            let is_signed = |id| self.0.find_commit(id).unwrap().message_bytes().starts_with(b"signed");
-            match judge(&self.0, tip, "roster", accepted, &is_signed).unwrap() {
+            let is_signed = |id| Ok(self.0.find_commit(id)?.message_bytes().starts_with(b"signed"));
+            judge(&self.0, tip, "roster", accepted, &is_signed).unwrap()
+        }
+
+        fn usable(&self, from: Option<Oid>, tip: Oid) -> Vec<Oid> {
+            self.judge(from, tip).usable(&self.0).map(|blessing| blessing.unwrap().commit).collect()
+        }
+
+        /// The commit whose version counts at `tip`, for a host that has accepted `from`.
+        fn verdict(&self, from: Option<Oid>, tip: Oid) -> Result<Oid, Oid> {
+            match self.judge(from, tip).verdict {
                 Verdict::Blessed(blessing) => Ok(blessing.commit),
                 Verdict::Unsigned { culprit, .. } => Err(culprit),
                 Verdict::Missing => unreachable!(),
@@ -247,6 +307,46 @@ mod tests {
         for from in [first, left, right] {
             assert_eq!(history.verdict(Some(from), merge), Ok(merge));
         }
+    }
+
+    #[test]
+    fn beneath_unsigned_edits_the_signed_versions_are_usable_back_to_the_accepted_one() {
+        let history = History::new();
+        let first = history.commit("signed", "a", &[]);
+        let second = history.commit("signed", "b", &[first]);
+        let revert = history.commit("mallory", "a", &[second]);
+        for tip in [revert, history.commit("signed", "c", &[revert]), history.commit("mallory", "a", &[first, second])]
+        {
+            assert_eq!(history.usable(None, tip), [second, first]);
+            assert_eq!(history.usable(Some(first), tip), [second, first]);
+            assert_eq!(history.usable(Some(second), tip), [second]);
+        }
+    }
+
+    #[test]
+    fn an_unsigned_merge_chooses_no_rival_and_an_old_branch_holds_nothing_off() {
+        let history = History::new();
+        let first = history.commit("signed", "a", &[]);
+        let old_branch = history.commit("signed", "a+admin", &[first]);
+        let second = history.commit("signed", "b", &[first]);
+        let removal = history.commit("signed", "c", &[second]);
+        let (left, right) = (history.commit("signed", "d", &[removal]), history.commit("signed", "e", &[removal]));
+        for parents in [[removal, old_branch], [old_branch, removal]] {
+            let merge = history.commit("mallory", "a+admin", &parents);
+            assert_eq!(history.usable(Some(second), merge), [removal, second]);
+            assert_eq!(history.usable(Some(first), merge), [first]);
+            assert_eq!(history.usable(None, merge), []);
+        }
+        let merge = history.commit("mallory", "e", &[left, right]);
+        assert_eq!(history.usable(Some(second), merge), [removal, second]);
+        assert_eq!(history.usable(Some(left), merge), [left]);
+    }
+
+    #[test]
+    fn a_signature_that_cannot_be_checked_is_not_taken_for_a_missing_one() {
+        let history = History::new();
+        let tip = history.commit("signed", "a", &[]);
+        assert!(judge(&history.0, tip, "roster", None, &|_| anyhow::bail!("the disk is full")).is_err());
     }
 
     #[test]

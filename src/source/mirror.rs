@@ -50,23 +50,26 @@ pub fn require_verifier() -> Result<(), Problem> {
     installed.remedy("install openssh-client")
 }
 
-pub fn is_signed(repository: &Repository, commit: Oid, allowed_signers: &Path) -> bool {
-    let verify = || {
-        let (signature, signed) = repository.extract_signature(&commit, None)?;
-        let mut file = tempfile::NamedTempFile::new_in(repository.path())?;
-        file.write_all(&signature)?;
-        let keygen = |verb: &str| {
-            let mut command = process::command("ssh-keygen");
-            command.args(["-Y", verb, "-f"]).arg(allowed_signers).arg("-s").arg(file.path());
-            command
-        };
-        let principals = process::run(&mut keygen("find-principals"))?;
-        let holds = |principal| {
-            process::input(&signed)
-                .and_then(|input| process::run(keygen("verify").args(["-n", "git", "-I", principal]).stdin(input)))
-                .is_ok()
-        };
-        anyhow::Ok(principals.lines().any(holds))
+/// A check that could not be made is an error: taken for "unsigned", it would put an older roster in use.
+pub fn is_signed(repository: &Repository, commit: Oid, allowed_signers: &Path) -> anyhow::Result<bool> {
+    let Ok((signature, signed)) = repository.extract_signature(&commit, None) else { return Ok(false) };
+    let mut file = tempfile::NamedTempFile::new_in(repository.path())?;
+    file.write_all(&signature)?;
+    let keygen = |arguments: &[&str]| {
+        let mut command = process::command("ssh-keygen");
+        command.arg("-Y").args(arguments).arg("-f").arg(allowed_signers).arg("-s").arg(file.path());
+        let output = process::capture(command.stdin(process::input(&signed)?), process::DEADLINE, |_| {})?;
+        anyhow::ensure!(output.status.code().is_some(), "ssh-keygen was stopped ({})", output.status);
+        Ok(output)
     };
-    verify().unwrap_or(false)
+    let principals = keygen(&["find-principals"])?;
+    if !principals.status.success() {
+        return Ok(false);
+    }
+    for principal in String::from_utf8_lossy(&principals.stdout).lines() {
+        if keygen(&["verify", "-n", "git", "-I", principal])?.status.success() {
+            return Ok(true);
+        }
+    }
+    Ok(false)
 }

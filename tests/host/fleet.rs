@@ -104,6 +104,83 @@ fn only_what_an_admin_signed_reaches_the_hosts_that_it_names() {
     assert_eq!(metric(&two, "roster_refused"), "0");
 }
 
+const SETTINGS: &str = "/etc/claude-code/managed-settings.json";
+
+/// The accounts that have a route.
+fn routed(host: &Host) -> String {
+    host.sh("grep -v '^#' /etc/ttyd-user-map | cut -d= -f2 | sort | xargs")
+}
+
+fn team(names: &[&str]) -> String {
+    names.iter().fold(OPS.to_owned(), |users, name| users + &user(name, ""))
+}
+
+#[track_caller]
+fn apply_refusing(host: &Host, cause: &str) {
+    host.apply_exiting(1).says(cause);
+    assert_eq!(metric(host, "roster_refused"), "1");
+}
+
+#[test]
+#[ignore = "needs the testbed: run tests/run"]
+fn a_signed_removal_is_obeyed_beneath_a_roster_that_is_refused() {
+    let git = tempfile::tempdir().unwrap();
+    let host = follower("one", &git);
+    let names = ["a", "b", "c", "d"];
+    push_roster(&host, "admin", &team(&names));
+    host.apply();
+
+    let spoilers = [
+        ("", "git checkout -q HEAD~ hosts/roster.yaml", "which no admin signed"),
+        ("", "rm hosts/roster.yaml", "has no regular file"),
+        ("admin", "echo '{' >>hosts/roster.yaml", "not YAML"),
+    ];
+    for (index, (key, edit, cause)) in spoilers.into_iter().enumerate() {
+        let staying = &names[index + 1..];
+        push_roster(&host, "admin", &team(staying));
+        push(&host, key, edit, "Spoil the roster");
+        for host in [&host, &follower("new", &git)] {
+            apply_refusing(host, cause);
+            assert_eq!(routed(host), format!("{} ops", staying.join(" ")));
+        }
+        // Taking a refused commit off the branch is no rewind.
+        host.sh("cd /git/work; git reset -q --hard HEAD~; git push -qf origin HEAD:master");
+        host.apply();
+    }
+
+    push_roster(&host, "admin", &team(&[]));
+    push(&host, "", "echo '# typo' >>hosts/roster.yaml", "Spoil the roster");
+    apply_refusing(&host, "which no admin signed");
+    host.sh("cd /git/work; git reset -q --hard HEAD~2; git push -qf origin HEAD:master");
+    apply_refusing(&host, "the branch was rewound");
+    assert_eq!(routed(&host), "ops");
+}
+
+#[test]
+#[ignore = "needs the testbed: run tests/run"]
+fn an_unsigned_file_that_the_roster_names_is_not_used_and_holds_off_no_removal() {
+    let git = tempfile::tempdir().unwrap();
+    let host = follower("one", &git);
+    push_roster(&host, "admin", &team(&["a", "b", "c"]));
+    host.apply();
+    let expect = |host: &Host, cause: &str, routes: &str| {
+        apply_refusing(host, cause);
+        assert_eq!([routed(host), host.read(SETTINGS)], [routes, "{\"model\": \"signed\"}\n"]);
+    };
+
+    push(&host, "admin", r#"echo '{"model": "signed"}' >settings.json"#, "Edit the settings");
+    push_roster(&host, "admin", &team(&["b", "c"]));
+    push(&host, "", r#"echo '{"model": "unsigned"}' | tee settings.json >other.json"#, "On top of a removal");
+    expect(&host, "settings.json was changed in", "b c ops");
+
+    push_roster(&host, "admin", &team(&["c"]));
+    expect(&host, "settings.json was changed in", "c ops");
+    expect(&follower("new", &git), "settings.json was changed in", "c ops");
+
+    push(&host, "admin", "sed -i '/^  c:/d; s/settings.json/other.json/' hosts/roster.yaml", "Name an unsigned file");
+    expect(&host, "other.json was changed in", "ops");
+}
+
 #[test]
 #[ignore = "needs the testbed: run tests/run"]
 fn a_host_rebuilt_from_git_with_its_homes_and_no_ledger_gives_each_user_their_own_files() {
