@@ -4,7 +4,7 @@ use std::path::PathBuf;
 use clap::{Args, Parser, Subcommand};
 
 use super::credentials::{Auth, Creds};
-use crate::commands::rehearse;
+use crate::commands::{rehearse, watch};
 use crate::home::worker;
 use crate::ledger::Stage;
 use crate::model::{Checked, UserName};
@@ -103,6 +103,8 @@ pub enum Command {
     Schema,
     #[command(name = worker::COMMAND, hide = true)]
     Worker,
+    #[command(name = watch::COMMAND, hide = true)]
+    Watch,
     #[command(name = "__manual", hide = true)]
     Manual { share: PathBuf },
 }

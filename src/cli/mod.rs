@@ -13,7 +13,7 @@ use nix::sys::stat::{Mode, umask};
 use self::args::{Cli, Command, Converge, Cutover, Import, Offboard};
 use crate::commands::{
     Exit, Invocation, Outcome, apply, auth, creds, cutover, doctor, import, init, offboard, refusal, rehearse, restore,
-    setup, status, validate,
+    setup, status, validate, watch,
 };
 use crate::engine::Options;
 use crate::home::worker;
@@ -121,6 +121,7 @@ fn dispatch(cli: &Cli, invocation: &Invocation) -> Outcome {
             let wait = (!force).then(|| std::time::Duration::from_secs(*wait));
             cutover::run(invocation, cutover::Request { user, confirm: confirm.as_deref(), rollback: *rollback, wait })
         }
+        Command::Watch => watch::run(invocation),
         Command::Schema => Ok(validate::schema(invocation)),
         Command::Worker => Ok(worker::serve().map_or(Exit::Failed, |()| Exit::Done)),
     }

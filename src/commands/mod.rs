@@ -15,6 +15,7 @@ mod secret_input;
 pub mod setup;
 pub mod status;
 pub mod validate;
+pub mod watch;
 
 use std::io::{self, BufWriter, Write};
 use std::path::PathBuf;

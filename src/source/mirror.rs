@@ -4,7 +4,7 @@ use std::io::Write as _;
 use std::path::Path;
 use std::time::{Duration, Instant};
 
-use git2::{Oid, Repository};
+use git2::{Direction, Oid, Remote, RemoteHead, Repository};
 
 use crate::home::clone;
 use crate::model::{Problem, Remedy};
@@ -13,6 +13,8 @@ use crate::sys::{files, process};
 
 const TIP: &str = "refs/followed";
 const DEADLINE: Duration = Duration::from_mins(5);
+const HEAD_SILENCE: Duration = Duration::from_secs(10);
+const HOME: &str = "/root";
 
 /// Gives the copy, and the commit at which the branch now stands.
 pub fn fetch(folder: &Path, source: &Source) -> Result<(Repository, Oid), Problem> {
@@ -22,7 +24,7 @@ pub fn fetch(folder: &Path, source: &Source) -> Result<(Repository, Oid), Proble
     }
     let (start, branch) = (Instant::now(), format!("refs/heads/{}", source.branch));
     let fetch = || {
-        let mut options = clone::fetch_options(Path::new("/root"), &source.url, |_, _| start.elapsed() < DEADLINE)?;
+        let mut options = clone::fetch_options(Path::new(HOME), &source.url, |_, _| start.elapsed() < DEADLINE)?;
         let repository = Repository::init_bare(folder)?;
         let mut remote = repository.remote_anonymous(source.url.as_str())?;
         remote.fetch(
@@ -30,16 +32,40 @@ pub fn fetch(folder: &Path, source: &Source) -> Result<(Repository, Oid), Proble
             Some(options.update_fetchhead(false).download_tags(git2::AutotagOption::None)),
             None,
         )?;
-        let tip = remote.list()?.iter().find(|head| head.name() == branch).map(git2::RemoteHead::oid);
+        let tip = find_head(remote.list()?, source)?;
         drop(remote);
-        Ok((repository, tip.ok_or_else(|| git2::Error::from_str("it has no such branch"))?))
+        Ok((repository, tip))
     };
-    fetch().map_err(|error: git2::Error| {
-        Problem::new(
-            format!("cannot fetch {} of {}: {}", source.branch, source.url, error.message()),
-            "check source.yaml, root's SSH key, and that the server is up",
-        )
-    })
+    fetch().map_err(|error| unreachable(source, &error))
+}
+
+/// The commit at which the branch now stands. Nothing is downloaded or written.
+pub fn head(folder: &Path, source: &Source) -> Result<Oid, Problem> {
+    let ask = || {
+        let (callbacks, proxy) = clone::connection(Path::new(HOME), &source.url, HEAD_SILENCE)?;
+        // Only within a repository does libgit2 apply root's `insteadOf`, as the fetch does.
+        let repository = Repository::open_bare(folder);
+        let mut remote = match &repository {
+            Ok(repository) => repository.remote_anonymous(source.url.as_str())?,
+            Err(_) => Remote::create_detached(source.url.as_str())?,
+        };
+        let connection = remote.connect_auth(Direction::Fetch, Some(callbacks), Some(proxy))?;
+        find_head(connection.list()?, source)
+    };
+    ask().map_err(|error| unreachable(source, &error))
+}
+
+fn find_head(heads: &[RemoteHead<'_>], source: &Source) -> Result<Oid, git2::Error> {
+    let branch = format!("refs/heads/{}", source.branch);
+    let head = heads.iter().find(|head| head.name() == branch);
+    head.map(RemoteHead::oid).ok_or_else(|| git2::Error::from_str("it has no such branch"))
+}
+
+fn unreachable(source: &Source, error: &git2::Error) -> Problem {
+    Problem::new(
+        format!("cannot fetch {} of {}: {}", source.branch, source.url, error.message()),
+        "check source.yaml, root's SSH key, and that the server is up",
+    )
 }
 
 /// Fails early, so that a missing tool is not mistaken for a missing signature.

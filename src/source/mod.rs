@@ -2,6 +2,7 @@
 
 mod history;
 mod mirror;
+pub mod seen;
 mod signed;
 
 use std::collections::BTreeMap;
@@ -23,6 +24,7 @@ use crate::sys::trust::Trust;
 
 pub const CONFIG: &str = "/etc/provision-users/source.yaml";
 const VERSION: u32 = 1;
+const MIRROR: &str = "mirror.git";
 
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
 pub struct State {
@@ -84,8 +86,13 @@ impl State {
 pub fn refresh(_lock: &Lock) -> Result<(), Problem> {
     let before = State::load()?;
     ledger::make_private(&place("trees"))?;
-    let after =
-        accept(before.accepted.as_ref()).unwrap_or_else(|problem| State { refusal: Some(problem), ..before.clone() });
+    let fetched = fetch();
+    if let Err(problem) = seen::note(fetched.as_ref().ok().map(|fetched| fetched.tip)) {
+        tracing::warn!("{}, so a push may be noticed late", problem.cause);
+    }
+    let after = fetched
+        .and_then(|fetched| accept(fetched, before.accepted.as_ref()))
+        .unwrap_or_else(|problem| State { refusal: Some(problem), ..before.clone() });
     if after == before {
         return Ok(());
     }
@@ -96,14 +103,33 @@ pub fn refresh(_lock: &Lock) -> Result<(), Problem> {
     trees.filter(|tree| !kept.iter().flatten().any(|kept| kept == tree)).try_for_each(|tree| files::remove_tree(&tree))
 }
 
-fn accept(before: Option<&Accepted>) -> Result<State, Problem> {
-    let (database, config) = (Database::read()?, Path::new(CONFIG));
+/// The commit at which the branch stands on the server.
+pub fn remote_head() -> Result<Oid, Problem> {
+    mirror::head(&place(MIRROR), &read_config(Trust::Checked(&Database::read()?))?)
+}
+
+fn read_config(trust: Trust<'_>) -> Result<Source, Problem> {
+    let config = Path::new(CONFIG);
+    roster::parse(&trust.read(config)?, config, config.parent().unwrap_or(config)).map_err(signed::first)
+}
+
+struct Fetched {
+    source: Source,
+    repository: Repository,
+    tip: Oid,
+}
+
+fn fetch() -> Result<Fetched, Problem> {
+    let database = Database::read()?;
     let trust = Trust::Checked(&database);
-    let source: Source =
-        roster::parse(&trust.read(config)?, config, config.parent().unwrap_or(config)).map_err(signed::first)?;
+    let source = read_config(trust)?;
     trust.check(&source.allowed_signers)?;
     mirror::require_verifier()?;
-    let (repository, tip) = mirror::fetch(&place("mirror.git"), &source)?;
+    let (repository, tip) = mirror::fetch(&place(MIRROR), &source)?;
+    Ok(Fetched { source, repository, tip })
+}
+
+fn accept(Fetched { source, repository, tip }: Fetched, before: Option<&Accepted>) -> Result<State, Problem> {
     let origin = format!("{} {}", source.url, source.branch);
     let before = before.filter(|before| before.origin == origin);
     before.map_or(Ok(()), |before| refuse_rewind(&repository, tip, before))?;

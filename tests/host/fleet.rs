@@ -8,7 +8,12 @@ use crate::testbed::{Host, OPS, user};
 /// A host that follows /git/infra.git, a folder that all of a test's hosts share.
 fn follower(name: &str, git: &TempDir) -> Host {
     let host = Host::cold_with(&[&format!("--hostname={name}"), &format!("--bind={}:/git", git.path().display())]);
-    host.sh("cd /git; chmod 755 .
+    follow(&host);
+    host
+}
+
+fn follow(host: &Host) {
+    host.sh("mkdir -p /git; cd /git; chmod 755 .
              if [ ! -e admin ]; then
                  ssh-keygen -q -t ed25519 -N '' -f admin; ssh-keygen -q -t ed25519 -N '' -f mallory
                  git init -q --bare -b master infra.git; git clone -q infra.git work 2>/dev/null; mkdir work/hosts
@@ -19,7 +24,6 @@ fn follower(name: &str, git: &TempDir) -> Host {
         "/etc/provision-users/source.yaml",
         "{url: /git/infra.git, branch: master, path: hosts/roster.yaml, allowed_signers: signers}",
     );
-    host
 }
 
 /// Commits what `edit` does, signed with `key` unless that is empty, and pushes it.
@@ -231,4 +235,115 @@ fn offboarding_from_one_host_takes_nothing_that_another_still_needs() {
     host.pu("creds list").says("own");
     assert_eq!(vault::entries(&host)["a"]["role"], "power-user");
     host.apply();
+}
+
+fn host_with_our_units() -> Host {
+    let host = Host::booted();
+    host.sh("cp /checkout/systemd/provision-users* /etc/systemd/system; systemctl daemon-reload");
+    host
+}
+
+fn drop_in(host: &Host, unit: &str, content: &str) {
+    host.write(&format!("/etc/systemd/system/{unit}.d/test.conf"), content);
+    host.sh("systemctl daemon-reload");
+}
+
+const LOOK: &str = "systemctl start provision-users-watch.service";
+const IDLE: &str = "! systemctl list-jobs | grep provision-users.service";
+
+/// Lets the watch look three times, and counts the runs that this causes.
+#[track_caller]
+fn runs_after_looks(host: &Host, code: i32) -> usize {
+    let last_run = || host.sh("systemctl show -p InactiveExitTimestampMonotonic provision-users.service");
+    let mut runs = vec![last_run()];
+    for _ in 0..3 {
+        host.sh("systemctl reset-failed provision-users-watch.service || true");
+        host.run(LOOK).exits(code);
+        host.until(IDLE);
+        runs.push(last_run());
+    }
+    runs.dedup();
+    runs.len() - 1
+}
+
+#[test]
+#[ignore = "needs the testbed: run tests/run"]
+fn the_watch_starts_and_stops_with_the_timer_and_quietly_waits_for_a_push() {
+    let host = host_with_our_units();
+    host.converge(OPS);
+    drop_in(&host, "provision-users.timer", "[Timer]\nOnBootSec=\nOnActiveSec=1d\n");
+    drop_in(&host, "provision-users-watch.timer", "[Timer]\nOnActiveSec=1s\nOnUnitInactiveSec=3s\n");
+    let await_look = || {
+        let last_look = "systemctl show --value -p LastTriggerUSecMonotonic provision-users-watch.timer";
+        host.until(&format!("test \"$({last_look})\" != '{}'", host.sh(last_look)));
+    };
+    host.sh("systemctl start provision-users.timer");
+    await_look();
+    await_look();
+    let log = "journalctl --sync; journalctl -q -o cat -u provision-users-watch.service";
+    assert_eq!(host.sh(log), "");
+
+    follow(&host);
+    for (names, routes) in [(&["a", "b"][..], "ab"), (&["b"], "b")] {
+        push_roster(&host, "admin", &team(names));
+        host.until(&format!("test \"$(grep -v '^#' /etc/ttyd-user-map | grep -o '=.$' | tr -d '=\\n')\" = {routes}"));
+        host.until(IDLE);
+    }
+    let (logged, state) = (host.sh(log), host.snapshot("/var/lib/provision-users /run/provision-users"));
+    await_look();
+    await_look();
+    assert_eq!((host.sh(log), host.snapshot("/var/lib/provision-users /run/provision-users")), (logged, state));
+
+    host.sh("systemctl stop provision-users.timer");
+    host.until("! systemctl is-active provision-users-watch.timer");
+    host.assert_converged();
+}
+
+#[test]
+#[ignore = "needs the testbed: run tests/run"]
+fn the_watch_gives_each_push_one_run_and_does_not_repeat_a_failing_one() {
+    let host = host_with_our_units();
+    // Keeps the service loaded between runs, as its timer does on a real host.
+    drop_in(&host, "provision-users.timer", "[Timer]\nOnBootSec=\nOnActiveSec=1d\n");
+    host.sh("systemctl start provision-users.timer; systemctl stop provision-users-watch.timer");
+    follow(&host);
+    push_roster(&host, "admin", &team(&["a", "b"]));
+    assert_eq!((runs_after_looks(&host, 0), routed(&host).as_str()), (1, "a b ops"));
+
+    push_roster(&host, "", &team(&["a", "b", "c"]));
+    assert_eq!((runs_after_looks(&host, 0), metric(&host, "roster_refused").as_str()), (1, "1"));
+    host.sh("mv /git/infra.git /git/away");
+    assert_eq!(runs_after_looks(&host, 1), 0);
+    host.sh("mv /git/away /git/infra.git; git -C /git/work reset -q --hard HEAD~");
+
+    // A run by hand does not stand in for the service's.
+    push_roster(&host, "admin", &team(&["b"]));
+    host.apply();
+    assert_eq!(runs_after_looks(&host, 0), 1);
+
+    // This run has fetched, and is still going when the next push comes.
+    drop_in(
+        &host,
+        "provision-users.service",
+        "[Service]\nExecStart=sh -c 'touch /run/fetched; until [ -e /run/go ]; do sleep 0.1; done'\n",
+    );
+    host.sh("systemctl start --no-block provision-users.service");
+    host.until("test -e /run/fetched");
+    push_roster(&host, "admin", &team(&["b", "d"]));
+    host.sh(&format!("flock /run/provision-users/lock {LOOK}; touch /run/go"));
+    host.until(IDLE);
+    assert_eq!((runs_after_looks(&host, 0), routed(&host).as_str()), (1, "b d ops"));
+
+    // The head can be listed, but no run gets as far as fetching it.
+    host.sh("mv /etc/provision-users/signers /root");
+    push_roster(&host, "admin", &team(&["d"]));
+    host.sh(LOOK);
+    host.until(IDLE);
+    // systemd gives a run's start in whole seconds.
+    host.until("test $(date +%s) -gt $(stat -c %Y /run/provision-users/seen-head)");
+    assert_eq!(runs_after_looks(&host, 0), 1);
+    assert_eq!(runs_after_looks(&host, 0), 0);
+    host.sh("mv /root/signers /etc/provision-users; systemctl start provision-users.service");
+    assert_eq!((runs_after_looks(&host, 0), routed(&host).as_str()), (0, "d ops"));
+    host.assert_converged();
 }

@@ -46,15 +46,22 @@ fn the_package_runs_the_main_job_and_its_removal_leaves_accounts_and_data() {
     build(folder.path(), "$CHECKOUT/packaging/build-deb . $BINARY");
     let host = init_and_rehearse(folder.path(), "dpkg -i /built/*.deb");
     host.run("zcat /usr/share/man/man1/provision-users-offboard.1.gz; bash -n /usr/share/bash-completion/completions/provision-users").exits(0).says("destroy");
+    host.run("systemctl is-active provision-users-watch.timer").exits(3);
     host.pu("setup").exits(0);
     host.apply();
     host.until("systemctl is-active provision-users.timer && ! systemctl list-jobs | grep provision-users");
+
+    // An upgrade from a release without the watch finds only the timer running.
+    host.sh("systemctl is-active provision-users-watch.timer; systemctl stop provision-users-watch.timer");
+    host.sh("dpkg -i /built/*.deb");
+    host.until("systemctl is-active provision-users-watch.timer");
 
     let kept = "/home /etc/passwd /etc/t3-serve /etc/provision-users /var/lib/provision-users/ledger.json";
     let before = host.contents(kept);
     host.sh("dpkg --purge provision-users");
     assert_eq!(host.contents(kept), before);
     host.run("systemctl is-active provision-users.timer").exits(3);
+    host.run("systemctl is-active provision-users-watch.timer").exits(3);
 }
 
 #[test]

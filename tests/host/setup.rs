@@ -41,6 +41,7 @@ fn setup_lays_the_base_and_a_second_one_changes_nothing() {
     host.pu("setup").exits(0).says("swap is not turned on in a container");
 
     host.until("systemctl is-active provision-users.timer provision-users.path");
+    host.until("systemctl is-active provision-users-watch.timer");
     host.sh("systemctl start provision-users");
     assert_eq!(
         host.sh_as("dev1", "tool; ls /srv/config; stat -c '%a %s' /swapfile; grep -c swapfile /etc/fstab"),
@@ -57,6 +58,6 @@ fn setup_lays_the_base_and_a_second_one_changes_nothing() {
 #[ignore = "needs the testbed: run tests/run"]
 fn systemd_accepts_every_unit_that_is_shipped() {
     let host = Host::cold();
-    let run = host.run("cp /checkout/systemd/* /etc/systemd/system; cd /etc/systemd/system; systemd-analyze verify provision-users.* {t3-serve,playwright-mcp}@root.service");
+    let run = host.run("cp /checkout/systemd/* /etc/systemd/system; cd /etc/systemd/system; systemd-analyze verify provision-users* {t3-serve,playwright-mcp}@root.service");
     assert_eq!((run.code, run.all().as_str()), (0, ""));
 }

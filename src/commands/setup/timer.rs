@@ -1,4 +1,4 @@
-//! Our own service, timer and path unit, and the copy of this program that they run.
+//! Our own services, timers and path unit, and the copy of this program that they run.
 
 use std::path::Path;
 
@@ -15,10 +15,14 @@ use crate::{roster, source};
 
 const PACKAGED: &str = "/lib/systemd/system";
 const OWN_COPY: &str = "/usr/local/bin/provision-users";
-const UNITS: [(&str, &str, Option<&str>); 3] = [
+/// It needs no link: the main timer wants it.
+const WATCH_TIMER: &str = "provision-users-watch.timer";
+const UNITS: [(&str, &str, Option<&str>); 5] = [
     ("provision-users.service", include_str!("../../../systemd/provision-users.service"), None),
     ("provision-users.timer", include_str!("../../../systemd/provision-users.timer"), Some("timers.target")),
     ("provision-users.path", include_str!("../../../systemd/provision-users.path"), Some("paths.target")),
+    ("provision-users-watch.service", include_str!("../../../systemd/provision-users-watch.service"), None),
+    (WATCH_TIMER, include_str!("../../../systemd/provision-users-watch.timer"), None),
 ];
 
 pub fn is_enabled() -> bool {
@@ -96,12 +100,12 @@ pub fn plan(ledger: &mut Ledger, procedure: &mut Procedure<'_>) {
             ),
         );
     }
-    let names: Vec<String> = triggers.map(|(name, _)| name.to_owned()).collect();
+    let names: Vec<String> = triggers.map(|(name, _)| name).chain([WATCH_TIMER]).map(str::to_owned).collect();
     let are_running = systemd::activities(&names).is_ok_and(|found| {
         names.iter().all(|name| matches!(found.get(name), Some(Activity::Running | Activity::Starting)))
     });
     if !are_running || procedure.steps.len() > steps_before {
-        procedure.add(add("start the timer and the path unit".into()), move |_| {
+        procedure.add(add("start the timers and the path unit".into()), move |_| {
             systemd::reload()?;
             systemd::systemctl(&["start", "--no-block"], names.iter().map(String::as_str)).map(drop)
         });

@@ -47,19 +47,28 @@ pub fn apply(home: &Dir, home_path: &Path, order: &Order, progress: impl FnMut(u
     placed
 }
 
-/// How to reach a remote as the owner of `home`. `progress` hears of objects received, and stops the fetch with `false`.
-/// Call it while the process has one thread.
+/// How to reach a remote as the owner of `home`. Call it while the process has one thread.
+pub fn connection<'a>(
+    home: &'a Path,
+    url: &'a GitUrl,
+    silence: Duration,
+) -> Result<(RemoteCallbacks<'a>, ProxyOptions<'a>), git2::Error> {
+    raw::configure_libgit2(silence)?;
+    let mut callbacks = RemoteCallbacks::new();
+    callbacks.credentials(login::credentials(home, url)).certificate_check(login::host_key_check(url));
+    let mut proxy = ProxyOptions::new();
+    proxy.auto();
+    Ok((callbacks, proxy))
+}
+
+/// A [`connection`] for a fetch. `progress` hears of objects received, and stops the fetch with `false`.
 pub fn fetch_options<'a>(
     home: &'a Path,
     url: &'a GitUrl,
     mut progress: impl FnMut(usize, usize) -> bool + 'a,
 ) -> Result<FetchOptions<'a>, git2::Error> {
-    raw::configure_libgit2(SILENCE)?;
-    let mut callbacks = RemoteCallbacks::new();
-    callbacks.credentials(login::credentials(home, url)).certificate_check(login::host_key_check(url));
+    let (mut callbacks, proxy) = connection(home, url, SILENCE)?;
     callbacks.transfer_progress(move |state| progress(state.received_objects(), state.total_objects()));
-    let mut proxy = ProxyOptions::new();
-    proxy.auto();
     let mut fetch = FetchOptions::new();
     fetch.remote_callbacks(callbacks).proxy_options(proxy);
     Ok(fetch)

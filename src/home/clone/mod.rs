@@ -6,7 +6,7 @@ mod login;
 
 use std::io;
 
-pub use git::{apply, fetch_options};
+pub use git::{apply, connection, fetch_options};
 pub use lock::{exclude, is_untouched};
 use serde::{Deserialize, Serialize};
 
