@@ -1,6 +1,7 @@
 //! Root's bare copy of the followed branch, and the signatures in it.
 
 use std::io::Write as _;
+use std::panic::{self, AssertUnwindSafe};
 use std::path::Path;
 use std::time::{Duration, Instant};
 
@@ -57,8 +58,17 @@ pub fn head(folder: &Path, source: &Source) -> Result<Oid, Problem> {
 
 fn find_head(heads: &[RemoteHead<'_>], source: &Source) -> Result<Oid, git2::Error> {
     let branch = format!("refs/heads/{}", source.branch);
-    let head = heads.iter().find(|head| head.name() == branch);
+    let head = heads.iter().find(|head| name_of(head) == Some(&branch));
     head.map(RemoteHead::oid).ok_or_else(|| git2::Error::from_str("it has no such branch"))
+}
+
+/// git2 panics at a name that is not UTF-8, and has no other way to give it. Anyone may push such a branch.
+fn name_of<'a>(head: &'a RemoteHead<'_>) -> Option<&'a str> {
+    let hook = panic::take_hook();
+    panic::set_hook(Box::new(|_| {}));
+    let name = panic::catch_unwind(AssertUnwindSafe(|| head.name()));
+    panic::set_hook(hook);
+    name.ok()
 }
 
 fn unreachable(source: &Source, error: &git2::Error) -> Problem {

@@ -248,7 +248,7 @@ fn drop_in(host: &Host, unit: &str, content: &str) {
     host.sh("systemctl daemon-reload");
 }
 
-const LOOK: &str = "systemctl start provision-users-watch.service";
+const LOOK: &str = "systemctl start provision-users-watch || { journalctl -o cat -u provision-users-watch; exit 1; }";
 const IDLE: &str = "! systemctl list-jobs | grep provision-users.service";
 
 /// Lets the watch look three times, and counts the runs that this causes.
@@ -330,7 +330,7 @@ fn the_watch_gives_each_push_one_run_and_does_not_repeat_a_failing_one() {
     host.sh("systemctl start --no-block provision-users.service");
     host.until("test -e /run/fetched");
     push_roster(&host, "admin", &team(&["b", "d"]));
-    host.sh(&format!("flock /run/provision-users/lock {LOOK}; touch /run/go"));
+    host.sh(&format!("exec 9</run/provision-users/lock; flock 9; {LOOK}; touch /run/go"));
     host.until(IDLE);
     assert_eq!((runs_after_looks(&host, 0), routed(&host).as_str()), (1, "b d ops"));
 
@@ -346,4 +346,25 @@ fn the_watch_gives_each_push_one_run_and_does_not_repeat_a_failing_one() {
     host.sh("mv /root/signers /etc/provision-users; systemctl start provision-users.service");
     assert_eq!((runs_after_looks(&host, 0), routed(&host).as_str()), (0, "d ops"));
     host.assert_converged();
+}
+
+#[test]
+#[ignore = "needs the testbed: run tests/run"]
+fn a_branch_is_followed_over_https_beside_one_whose_name_is_not_utf_8() {
+    let host = host_with_our_units();
+    follow(&host);
+    crate::clones::serve_over_https(&host, "").trust_on(&host);
+    host.sh("ln -s /git/infra.git /srv/followed.git
+             sed -i 's|/git/infra.git|\"https://127.0.0.1:8443/followed.git\"|' /etc/provision-users/source.yaml");
+    push_roster(&host, "admin", &team(&["a"]));
+    host.sh(r"git -C /git/work push -q origin HEAD:refs/heads/$'caf\xe9'");
+    host.sh(LOOK);
+    host.until(IDLE);
+    assert_eq!(routed(&host), "a ops");
+
+    push_roster(&host, "admin", &team(&["a", "b"]));
+    host.sh(LOOK);
+    host.until(IDLE);
+    assert_eq!(routed(&host), "a b ops");
+    host.apply();
 }
