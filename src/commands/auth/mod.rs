@@ -9,7 +9,9 @@ use std::process::Command;
 use anyhow::Context;
 
 use super::{Exit, Invocation, Outcome, refusal, secret_input};
-use crate::home::logins::{self, Logins, SSH_KEY};
+use crate::home::logins::disk::{self, Content};
+use crate::home::logins::ssh_key::{self, PATH as SSH_KEY};
+use crate::home::logins::{self, Author, Logins};
 use crate::home::tools;
 use crate::model::{CredentialSource, Kind, Problem, Provider, Remedy, Secret, Topic};
 use crate::sys::dir::Attributes;
@@ -45,7 +47,7 @@ pub fn run(invocation: &Invocation, request: Request<'_>) -> Outcome {
         }
         _ if invocation.dry_run => Ok("This is a dry run, so nothing is changed.".to_owned()),
         Request::Login { provider: Provider::Git, key_file, .. } => {
-            ssh_key(&home, key_file).map(|public| format!("Give this key to your git server:\n{public}{reach}"))
+            login_git(&home, key_file).map(|public| format!("Give this key to your git server:\n{public}{reach}"))
         }
         Request::Login { provider, kind, flow, .. } => login(&home, provider, kind, flow).map(|pasted| {
             format!(
@@ -53,10 +55,16 @@ pub fn run(invocation: &Invocation, request: Request<'_>) -> Outcome {
                 if pasted { reach } else { "This kind of login stays on this host." }
             )
         }),
-        Request::Revoke(provider) => revoke(&home, provider)
-            .map(|()| format!("Removed; revoke it at the provider too if it may have leaked. {reach}")),
+        Request::Revoke(provider) => revoke(&home, provider).map(|()| {
+            let removed = format!("Removed; revoke it at the provider too if it may have leaked. {reach}");
+            if provider == Provider::Git && home.join(SSH_KEY).exists() {
+                return format!("{removed}\n~/{SSH_KEY} is another key, and stays.");
+            }
+            removed
+        }),
         Request::Source(source) => {
-            let chosen = logins::edit(&home, |logins| logins.chosen_source.replace(source) != Some(source));
+            let chosen =
+                logins::edit(&home, Author::User, |logins| logins.chosen_source.replace(source) != Some(source));
             chosen.map(|_| {
                 if source == CredentialSource::Shared {
                     "Your shared logins count here again, at the latest from the next run."
@@ -81,7 +89,8 @@ fn own_home() -> Result<PathBuf, Problem> {
 }
 
 fn set(home: &Path, provider: Provider, login: Option<&(Kind, Secret)>) -> Result<(), Problem> {
-    logins::edit(home, |logins| {
+    let author = if login.is_some() { Author::User } else { Author::Revoker(provider) };
+    logins::edit(home, author, |logins| {
         logins.set(provider, login);
         true
     })
@@ -115,9 +124,9 @@ fn login(home: &Path, provider: Provider, kind: Option<Kind>, flow: bool) -> Res
 }
 
 /// Takes the given key, else the one that is there, else a new one. Gives its public half.
-fn ssh_key(home: &Path, key_file: Option<&Path>) -> Result<String, Problem> {
+fn login_git(home: &Path, key_file: Option<&Path>) -> Result<String, Problem> {
     let path = home.join(SSH_KEY);
-    if key_file.is_none() && path.symlink_metadata().is_err() {
+    if key_file.is_none() && !disk::exists(&path)? {
         crate::ledger::make_private(&home.join(".ssh"))?;
         process::run(process::command("ssh-keygen").args(["-q", "-t", "ed25519", "-N", "", "-f"]).arg(&path))
             .remedy("ask an admin to install openssh-client")?;
@@ -127,25 +136,37 @@ fn ssh_key(home: &Path, key_file: Option<&Path>) -> Result<String, Problem> {
     if !key.expose().contains("PRIVATE KEY-----") || !crate::model::Credential::can_hold(&key) {
         return Err(Problem::new(format!("{} is not a private key", source.display()), "name the file without `.pub`"));
     }
-    if text::read(&path).is_ok_and(|found| found != key.expose()) {
+    let holds_another = match disk::read(&path)? {
+        Content::Absent => false,
+        Content::Bytes(found) => text::decode(&found) != key.expose(),
+        Content::Foreign => true,
+    };
+    if holds_another {
         return Err(Problem::new(
             format!("~/{SSH_KEY} holds another key, and is never overwritten"),
-            "run `provision-users auth revoke git`, or move it away",
+            "move it away, and run this again",
         ));
     }
+    let public = ssh_key::public_key(&key)?;
     set(home, Provider::Git, Some(&(Kind::SshKey, key)))?;
-    Ok(logins::public_key(home)
-        .unwrap_or_else(|| format!("(it has a passphrase: see `ssh-keygen -y -f ~/{SSH_KEY}`)\n")))
+    Ok(public.unwrap_or_else(|| format!("(it has a passphrase: see `ssh-keygen -y -f ~/{SSH_KEY}`)\n")))
 }
 
 fn revoke(home: &Path, provider: Provider) -> Result<(), Problem> {
     set(home, provider, None)?;
     let Some(login) = tools::LOGINS.iter().find(|login| login.provider == provider) else { return Ok(()) };
     let path = home.join(login.path);
-    let Some(file) = std::fs::read(&path).ok().filter(|file| login.is_in(file)) else { return Ok(()) };
+    let file = match disk::read(&path)? {
+        Content::Bytes(file) if login.is_in(&file) => file,
+        _ => return Ok(()),
+    };
+    if provider != Provider::Claude {
+        return files::remove(&path);
+    }
     // Claude Code keeps its MCP servers' logins in the same file.
-    let mut rest: serde_json::Map<String, serde_json::Value> =
-        serde_json::from_slice(&file).ok().filter(|_| provider == Provider::Claude).unwrap_or_default();
+    let mut rest: serde_json::Map<String, serde_json::Value> = serde_json::from_slice(&file).map_err(|_| {
+        Problem::new(format!("~/{} is damaged, and may hold other logins", login.path), "mend it, or delete it")
+    })?;
     rest.shift_remove(login.token);
     if rest.is_empty() {
         files::remove(&path)

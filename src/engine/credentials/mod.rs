@@ -60,7 +60,12 @@ fn observe(context: &Context, section: &Credentials, member: &Member<'_>, record
     }
     let clones: Vec<String> = section.files.keys().filter_map(|path| clone_around(context, member, &path.0)).collect();
     let declared = section.files.keys().map(|path| path.0.as_str()).chain(clones.iter().map(String::as_str));
-    let fixed = tools::LOGINS.iter().map(|login| login.path).chain([env::PATH, logins::PATH, tools::CLAUDE_JSON]);
+    let fixed = tools::LOGINS.iter().map(|login| login.path).chain([
+        env::PATH,
+        logins::PATH,
+        logins::ssh_key::PATH,
+        tools::CLAUDE_JSON,
+    ]);
     let home = Home::read(&member.account, fixed.chain(declared).chain(deliver::delivered(record)));
     if member.home == HomeStage::HalfMade { Ok(home.unwrap_or_default()) } else { home }
 }

@@ -76,7 +76,9 @@ pub fn logins(
     } else {
         next.shared.retain(|_, _| !may_collect);
     }
-    if found.as_ref().map_or(!next.shared.is_empty(), |found| *found != next) {
+    // A key of their own may have stood in the shared one's place until now.
+    let lacks_key = next.in_force().contains_key(&Kind::SshKey) && *home.get(logins::ssh_key::PATH) == Entry::Absent;
+    if lacks_key || found.as_ref().map_or(!next.shared.is_empty(), |found| *found != next) {
         sync.summaries.push("bring their logins here up to date".into());
         sync.jobs.push(Job::Logins(Adoption { seen: file.map(Digest::of), logins: next.clone() }));
     }
