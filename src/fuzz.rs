@@ -7,20 +7,21 @@ use proptest::test_runner::RngSeed;
 
 use crate::host::ports;
 use crate::host::routes::Map;
-use crate::ledger::{self, Ledger, RouteTable};
+use crate::ledger::{Ledger, RouteTable};
 use crate::model::{Checked, Login, SshKey, UserName};
 use crate::roster::{self, Roster, Tools};
 use crate::secrets::{import, scan};
 use crate::sys::passwd::Database;
 use crate::sys::{process, text};
 
-const SAMPLES: [&str; 7] = [
+const SAMPLES: [&str; 8] = [
     include_str!("../roster.yaml"),
     include_str!("../manifests/starter-roster.yaml"),
     include_str!("../manifests/tools.yaml"),
     include_str!("../manifests/packages.txt"),
     include_str!("../tests/fixtures/import.json"),
     include_str!("../tests/fixtures/ledger-v1.json"),
+    include_str!("../tests/fixtures/ledger-v2.json"),
     "x-a: &a {tier: admin}\nusers:\n  a: {<<: *a, authentik_user: a, k8s_user: a, credential_refs: {github: 'vault:a/b#c'}, ssh_keys: [\n  ]}\n\
      services: {s: {ports: 5000-5001}}\ncredentials: {files: {a/b: {value: |\n  x\n}}}\nT3_PORT=1\nroot:x:0:0::/:/bin/sh\n",
 ];
@@ -88,7 +89,7 @@ proptest! {
             roster::parse::<Tools>(&text, path, Path::new("/")).err(),
             roster::parse_packages(&text, path).err(),
             import::parse(&text).err(),
-            ledger::decode::<Ledger>(&bytes, 1, "remedy").err().map(|problem| vec![problem]),
+            Ledger::decode(&bytes).err().map(|problem| vec![problem]),
             ports::port_in(&text, "T3_PORT").err().map(|problem| vec![problem]),
         ];
         for problems in refusals.into_iter().flatten() {

@@ -5,6 +5,7 @@ mod commands;
 mod engine;
 #[cfg(test)]
 mod fuzz;
+mod gated;
 mod home;
 mod host;
 mod ledger;

@@ -3,11 +3,12 @@ use std::path::PathBuf;
 
 use clap::{Args, Parser, Subcommand};
 
+use super::checked::checked;
 use super::credentials::{Auth, Creds};
 use crate::commands::{rehearse, watch};
 use crate::home::worker;
 use crate::ledger::Stage;
-use crate::model::{Checked, UserName};
+use crate::model::UserName;
 
 /// Gives each person in a roster an AI-coding workstation on this host.
 ///
@@ -110,6 +111,7 @@ pub enum Command {
 }
 
 #[derive(Debug, Args)]
+#[allow(clippy::struct_excessive_bools, reason = "each is a flag")]
 #[command(group = clap::ArgGroup::new("what").args(["stage", "hold", "release"]).multiple(true).requires("user"))]
 pub struct Offboard {
     #[arg(value_parser = checked::<UserName>, requires = "what")]
@@ -129,6 +131,15 @@ pub struct Offboard {
     /// With revoke, also end their Authentik sessions and refresh tokens, in every application
     #[arg(long)]
     pub end_sessions: bool,
+    /// Cut everyone who has left the roster or expired
+    #[arg(long, conflicts_with_all = ["user", "confirm", "end_sessions"])]
+    pub due: bool,
+    /// With --due, go ahead even if more than one account, and over a third of them, would be cut
+    #[arg(long, requires = "due")]
+    pub allow_mass_removal: bool,
+    /// For the timer: only if the roster has `offboard.automatic`
+    #[arg(long, requires = "due", hide = true)]
+    pub if_automatic: bool,
 }
 
 #[derive(Debug, Args)]
@@ -161,10 +172,6 @@ pub struct Import {
     /// Where in Vault that list is
     #[arg(long, value_name = "MOUNT/PATH#FIELD", default_value = "secret/platform#k8s_users")]
     pub k8s_users: String,
-}
-
-pub fn checked<T: Checked>(text: &str) -> Result<T, String> {
-    T::parse(text).map_err(|problem| problem.remedy)
 }
 
 fn stage(text: &str) -> Result<Stage, &'static str> {

@@ -5,7 +5,7 @@ use std::path::PathBuf;
 use clap::Subcommand;
 use jiff::Timestamp;
 
-use super::args::checked;
+use super::checked::checked;
 use crate::commands::{auth, creds};
 use crate::model::{Checked, CredentialName, CredentialSource, Kind, Provider, UserName};
 

@@ -1,6 +1,7 @@
 //! Arguments in, an exit code out.
 
 mod args;
+mod checked;
 mod credentials;
 mod manual;
 
@@ -107,6 +108,10 @@ fn dispatch(cli: &Cli, invocation: &Invocation) -> Outcome {
             .map_err(refusal(Topic::SETUP)),
         Command::Creds(command) => creds::run(invocation, &command.request()),
         Command::Auth(command) => auth::run(invocation, command.request()),
+        Command::Offboard(Offboard { due: true, allow_mass_removal, if_automatic, .. }) => {
+            let allow_mass_removal = *allow_mass_removal || cli.converge.allow_mass_removal;
+            offboard::due::run(invocation, offboard::due::Options { allow_mass_removal, if_automatic: *if_automatic })
+        }
         Command::Offboard(Offboard { user: None, .. }) => offboard::list::run(invocation),
         Command::Offboard(Offboard { user: Some(user), release: true, .. }) => offboard::release(invocation, user),
         Command::Offboard(Offboard { user: Some(user), stage, confirm, hold, end_sessions, .. }) => {

@@ -5,6 +5,7 @@ use std::time::Instant;
 
 use super::{Exit, Invocation, Outcome, offboard, refusal, require_root};
 use crate::engine::{self, Context, Options, RunPlan};
+use crate::host::units::ServerState;
 use crate::ledger::Stage;
 use crate::model::{Finding, Problem, Topic};
 use crate::report::metrics::{self, Metrics};
@@ -38,7 +39,7 @@ pub fn converge(invocation: &Invocation, options: Options) -> Result<Report, Vec
     {
         report.note(Finding::warning(None, Topic::LEDGER, problem));
     }
-    log::summary(&report);
+    log::summary(report.changes.len(), report.errors(), &report.summary());
     Ok(report)
 }
 
@@ -63,11 +64,11 @@ struct Figures {
 
 impl Figures {
     fn of(plan: &RunPlan<'_>) -> Self {
-        let states = || plan.said.states.iter().filter(|state| state.subject == Topic::SERVER);
+        let count =
+            |state: ServerState| (state.as_str(), plan.servers.values().filter(|found| **found == state).count());
         Self {
             expiring: plan.expiring,
-            servers: ["running", "waiting", "parked"]
-                .map(|word| (word, states().filter(|state| state.word == word).count())),
+            servers: [ServerState::Running, ServerState::Waiting, ServerState::Parked].map(count),
         }
     }
 
@@ -102,8 +103,9 @@ impl Figures {
 pub fn plan(invocation: &Invocation, options: Options, check: bool) -> Outcome {
     require_root()?;
     let context = invocation.context()?;
-    let plan = engine::plan(&context, &context.clients(), options);
-    let report = Report::planned(plan.changes(), plan.said.findings);
+    let clients = context.clients();
+    let plan = engine::plan(&context, &clients, options);
+    let report = Report::planned(plan.changes(), plan.steps.findings);
     Ok(match invocation.show(&report) {
         Exit::Done if check && !report.changes.is_empty() => Exit::ChangesFound,
         exit => exit,

@@ -39,7 +39,7 @@ pub fn run(invocation: &Invocation, folder: Option<&Path>) -> Outcome {
             "edit it, or name another folder",
         )));
     }
-    if path == Path::new(roster::DEFAULT_PATH) && super::setup::timer_is_enabled() {
+    if path == Path::new(roster::DEFAULT_PATH) && super::setup::timer::is_enabled() {
         let problem = Problem::new(
             "the timer is on, and would give the example people real accounts",
             "name another folder, edit its roster, then run `setup --roster` on it",

@@ -8,7 +8,6 @@ pub mod doctor;
 pub mod import;
 pub mod init;
 pub mod offboard;
-mod procedure;
 pub mod rehearse;
 pub mod restore;
 mod secret_input;
@@ -94,7 +93,9 @@ impl Invocation {
 
     pub fn context(&self) -> Result<Context, Vec<Finding>> {
         let (path, refusal) = self.roster_in_use()?;
-        Ok(Context { refusal, ..Context::load(&path)? })
+        let mut context = Context::load(&path)?;
+        context.refusal = refusal;
+        Ok(context)
     }
 
     /// With the reason why a later one in git is not.
@@ -108,7 +109,9 @@ impl Invocation {
     /// Fetches the roster first, if it comes from git.
     fn fresh_context(&self, lock: &Lock) -> Result<Context, Vec<Finding>> {
         let failure = self.follows_git.then(|| source::refresh(lock)).and_then(Result::err);
-        self.context().map(|context| Context { refusal: failure.or(context.refusal), ..context })
+        let mut context = self.context()?;
+        context.refusal = failure.or(context.refusal);
+        Ok(context)
     }
 
     /// What a changing command starts with. A dry run takes no lock.
@@ -174,8 +177,7 @@ fn confirmed(name: &UserName, confirm: Option<&str>, dry_run: bool) -> Result<()
 
 /// Refuses unless another admin of the roster can still use sudo here.
 fn spare_last_admin(context: &Context, name: &UserName) -> Result<(), Problem> {
-    let is_cut =
-        |other: &UserName| context.ledger.accounts.get(other).is_some_and(|record| record.offboarding.is_some());
+    let is_cut = |other: &UserName| context.ledger.offboarding(other).is_some();
     if context.users().into_iter().any(|(other, user)| {
         other != name && user.tier == Tier::Admin && !is_cut(other) && trust::is_sudoer(other, &context.database)
     }) {

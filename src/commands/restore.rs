@@ -2,13 +2,14 @@
 
 use std::path::{Path, PathBuf};
 
-use super::procedure::Procedure;
 use super::{Invocation, Outcome, refusal};
 use crate::engine::Context;
+use crate::gated::{Permit, Procedure};
 use crate::host::accounts;
 use crate::host::archive::{self, Manifest, relative};
 use crate::host::ports;
-use crate::ledger::Ledger;
+use crate::host::presence::Presence;
+use crate::ledger::{Ledger, LoginState, Person};
 use crate::model::{Change, Problem, Remedy, ServiceName, Topic, UserName, listed};
 use crate::sys::dir::Attributes;
 use crate::sys::{files, trust};
@@ -28,24 +29,28 @@ pub fn run(invocation: &Invocation, name: &UserName, archive: &Path) -> Outcome 
     Ok(invocation.conclude(name, "restore", report, vec![remains]))
 }
 
-fn check(context: &Context, name: &UserName, Manifest { account, .. }: &Manifest) -> Result<(), Problem> {
+fn check(context: &Context, name: &UserName, manifest: &Manifest) -> Result<(), Problem> {
+    let account = &manifest.account;
     if account.name != *name {
         return Err(Problem::new(
             format!("this is the archive of {}, not of {name}", account.name),
             "name the right archive",
         ));
     }
-    let record = context.ledger.accounts.get(name);
+    let (ledger, archived) = (&context.ledger, manifest.person());
+    let record = ledger.account(name);
     // A `destroy` or a `restore` that was cut short.
     let is_under_way = record.is_some_and(|record| {
         record.uid == account.uid && record.offboarding.as_ref().is_some_and(|progress| progress.archive.is_some())
     });
-    let holder = context
-        .ledger
-        .accounts
-        .iter()
-        .find(|(other, record)| *other != name && record.uid == account.uid)
-        .map(|(other, _)| other.to_string());
+    let is_another = |other: &UserName, person: &Person| match person.identity().zip(archived.identity()) {
+        Some((known, own)) => !person.logins().any(|login| *login == own.login) && !own.is(known.claim()),
+        None => other != name,
+    };
+    let mut holders = ledger.everyone().filter(|(_, person)| person.uids().any(|uid| uid == account.uid));
+    let holder =
+        holders.find(|(other, person)| is_another(other, person) || *other != name && person.account().is_some());
+    let holder = holder.map(|(other, _)| other.to_string());
     let holder =
         holder.or_else(|| context.database.names_of(account.uid).iter().find(|other| ***other != **name).cloned());
     let group = context
@@ -53,12 +58,15 @@ fn check(context: &Context, name: &UserName, Manifest { account, .. }: &Manifest
         .group_name(account.gid)
         .filter(|group| ![&**name, "users"].contains(group) && !crate::model::Uid(account.gid.0).is_system());
     let obstacle = match (holder, group) {
-        (Some(holder), _) => format!("UID {} is now that of {holder}", account.uid),
+        (Some(holder), _) => format!("UID {} is or was that of {holder}", account.uid),
         (_, Some(group)) if !context.database.holders_of(account.gid).is_empty() && account.gid.0 == account.uid.0 => {
             format!("GID {} is now that of {group}", account.gid)
         }
         _ if is_under_way => return Ok(()),
         _ if context.database.users.contains_key(&**name) => format!("an account named {name} exists"),
+        _ if record.is_some_and(|record| record.uid != account.uid) => {
+            format!("another account named {name} has not been offboarded yet")
+        }
         _ if account.home.symlink_metadata().is_ok() => format!("{} exists", account.home.display()),
         _ if account.uid.is_system() || !account.home.is_absolute() => {
             "the archive describes no person's account".to_owned()
@@ -75,16 +83,17 @@ fn plan<'a>(context: &'a Context, path: &'a Path, manifest: &'a Manifest) -> Pro
     let (account, mut procedure) = (&manifest.account, Procedure::default());
     let name = &account.name;
     let add = |summary: String| Change::add(name, Topic::ACCOUNT, summary);
-    let enrol = move |ledger: &mut Ledger, archive: Option<&Path>| {
-        let mut record = manifest.record.clone();
-        let progress = record.offboarding.get_or_insert_default();
-        (progress.archive, progress.restored) = (archive.map(Path::to_owned), Some(crate::ledger::now()));
-        ledger.take_back(name, record, &manifest.ports);
-        ledger.save()
-    };
-    procedure.add(add(format!("unpack {}", account.home.display())), move |ledger| {
-        enrol(ledger, Some(path))?;
-        unpack(path, manifest, ledger)
+    procedure.add_removal(add(format!("unpack {}", account.home.display())), move |ledger, permit| {
+        let mut person = manifest.person();
+        if let Some(record) = person.account_mut() {
+            let progress = record.offboarding.get_or_insert_default();
+            (progress.archive, progress.restored) = (Some(path.to_owned()), Some(crate::ledger::now()));
+            // An account that was deleted by hand before its cut had no login to remember.
+            progress.login_before.get_or_insert_with(LoginState::open);
+        }
+        ledger.take_back(name, person, &manifest.ports);
+        ledger.save()?;
+        unpack(path, manifest, ledger, permit)
     });
     let (groups, gone): (Vec<&String>, Vec<&String>) =
         manifest.groups.iter().partition(|group| context.database.groups.contains_key(*group));
@@ -98,19 +107,31 @@ fn plan<'a>(context: &'a Context, path: &'a Path, manifest: &'a Manifest) -> Pro
             ),
         );
     }
-    procedure.add(add(format!("create with UID {}, locked and expired", account.uid)), move |ledger| {
-        accounts::recreate(account, &manifest.shell, &manifest.comment, manifest.shadow.as_ref(), &groups)?;
-        accounts::return_subordinates(name, &manifest.subuids, &manifest.subgids)?;
-        enrol(ledger, None)
-    });
+    procedure.add_removal(
+        add(format!("create with UID {}, locked and expired", account.uid)),
+        move |ledger, permit| {
+            accounts::recreate(
+                account,
+                (&manifest.shell, &manifest.comment),
+                manifest.shadow.as_ref(),
+                &groups,
+                ledger,
+                permit,
+            )?;
+            if let Some(progress) = ledger.offboarding_mut(name) {
+                progress.archive = None;
+            }
+            ledger.save()
+        },
+    );
     procedure
 }
 
 /// Unpacks beside the home, and moves that into place last, so that it is whole or absent.
-fn unpack(path: &Path, manifest: &Manifest, ledger: &Ledger) -> Result<(), Problem> {
+fn unpack(path: &Path, manifest: &Manifest, ledger: &Ledger, permit: &Permit) -> Result<(), Problem> {
     let (home, name) = (&manifest.account.home, &manifest.account.name);
     let staging = archive::doomed_path(home);
-    archive::clear_leftover(&manifest.account, path)?;
+    archive::clear_leftover(&manifest.account, path, permit)?;
     if home.symlink_metadata().is_ok() {
         return Ok(());
     }
@@ -122,7 +143,7 @@ fn unpack(path: &Path, manifest: &Manifest, ledger: &Ledger) -> Result<(), Probl
             [&real, home].map(|home| staging.join(relative(home))).into_iter().find(|unpacked| unpacked.is_dir());
         for (folder, shelved) in [("var/mail", false), ("var/spool/cron", true), ("var/lib/systemd/linger", true)] {
             for file in files::tree(&staging.join(folder)).filter(|entry| entry.file_type().is_file()) {
-                let root = if shelved { accounts::shelf(name) } else { "/".into() };
+                let root = if shelved { Presence::of(&manifest.account, &manifest.person()).shelf } else { "/".into() };
                 files::move_file(file.path(), &root.join(file.path().strip_prefix(&staging).unwrap_or(file.path())))?;
             }
         }

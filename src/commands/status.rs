@@ -16,10 +16,11 @@ pub fn run(invocation: &Invocation) -> Outcome {
 }
 
 fn gather(context: &Context) -> Status {
-    let plan = engine::plan(context, &context.clients(), Options::default());
+    let clients = context.clients();
+    let plan = engine::plan(context, &clients, Options::default());
     let users = context.users();
     let states: BTreeMap<_, _> =
-        plan.said.states.iter().map(|state| ((&state.user, state.subject), state.word)).collect();
+        plan.steps.states.iter().map(|state| ((&state.user, state.subject), state.word)).collect();
     let row = |(&name, user): (&&UserName, &&User)| {
         let state = |subject| states.get(&(name, subject)).copied();
         Row {
@@ -39,7 +40,7 @@ fn gather(context: &Context) -> Status {
         users: users.iter().map(row).collect(),
         drift: plan.changes(),
         pending_offboardings: super::offboard::list::pending(context),
-        findings: plan.said.findings.clone(),
+        findings: plan.steps.findings.clone(),
         off: context.roster.parts_off(),
         last_run: LastRun::load(),
     }

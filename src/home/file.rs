@@ -10,7 +10,7 @@ use crate::model::{Digest, Uid};
 use crate::sys::dir::{Attributes, Dir, Entry, Kind};
 
 /// Nothing that we write is longer, so a file that is cut off here is simply not ours.
-const LIMIT: u64 = 1 << 20;
+pub const LIMIT: u64 = 1 << 20;
 
 pub type HomeFile = Entry<Vec<u8>>;
 

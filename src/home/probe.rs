@@ -5,9 +5,7 @@ use std::path::{Path, PathBuf};
 use nix::unistd::{AccessFlags, access};
 use serde::{Deserialize, Serialize};
 
-use super::worker::{self, Task};
-use crate::model::{Account, Problem};
-use crate::sys::{files, process};
+use crate::sys::files;
 
 /// Each finds the first path of which it holds, or nothing.
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -19,10 +17,6 @@ pub enum Probe {
     /// One of these files can be read, or one of these folders entered.
     Reachable(Vec<PathBuf>),
     Writable(Vec<PathBuf>),
-}
-
-pub fn run(account: &Account, probes: &[Probe]) -> Result<Vec<Option<PathBuf>>, Problem> {
-    worker::call(Task::Probe, account, &probes, process::DEADLINE, |_| {})
 }
 
 fn can(path: &Path, flags: AccessFlags) -> bool {

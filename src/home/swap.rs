@@ -18,7 +18,7 @@ use crate::sys::files;
 const OLD_LAUNCHER: &str = "start-claude.sh";
 
 /// What the tier wants in a home.
-#[derive(Debug, Serialize, Deserialize)]
+#[derive(Debug, Default, Serialize, Deserialize)]
 pub struct Wanted {
     /// The clones' paths in the home.
     pub clones: Vec<PathBuf>,

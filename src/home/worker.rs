@@ -11,7 +11,8 @@ use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 use serde_json::Value;
 
-use super::{clone, file, inherit, logins, probe, seed, swap};
+use super::{clone, file, inherit, logins, probe, seed, ssh, swap};
+use crate::ledger::Record;
 use crate::model::{Account, Problem, Remedy};
 use crate::sys::dir::Dir;
 use crate::sys::{privilege, process};
@@ -25,6 +26,7 @@ pub enum Task {
     Jobs,
     Probe,
     Survey,
+    ReadKeys,
     KillAll,
 }
 
@@ -34,13 +36,27 @@ pub enum Job {
     Seed,
     Links(inherit::Edit),
     File(file::Edit),
+    Credential(file::Edit),
+    Keys(ssh::Edit),
     Clone(clone::Order),
-    /// With the clone's path in the home.
+    /// A credential, with the clone's path in the home.
     FileInClone(String, file::Edit),
     Logins(logins::Adoption),
     Swap(swap::Place),
     /// With the stamp for the name of whatever is in the way.
     Undo(swap::Place, swap::Made, String),
+}
+
+impl Job {
+    /// Notes in the ledger that it is done.
+    pub fn record(&self, record: &mut Record) {
+        match self {
+            Self::File(edit) => edit.record(&mut record.files),
+            Self::Credential(edit) | Self::FileInClone(_, edit) => edit.record(&mut record.credential_files),
+            Self::Keys(edit) => record.ssh_keys = edit.wanted.iter().cloned().collect(),
+            _ => {}
+        }
+    }
 }
 
 /// Whether the job was carried out. It is not if the user has put something of their own there since the plan.
@@ -67,6 +83,14 @@ pub fn run(account: &Account, jobs: &[&Job], deadline: Duration, mut progress: i
 
 pub fn run_one(account: &Account, job: &Job) -> Outcome {
     run(account, &[job], process::DEADLINE, |_, _| {}).pop().unwrap_or(Ok(false))
+}
+
+pub fn probe(account: &Account, probes: &[probe::Probe]) -> Result<Vec<Option<std::path::PathBuf>>, Problem> {
+    call(Task::Probe, account, &probes, process::DEADLINE, |_| {})
+}
+
+pub fn read_keys(account: &Account) -> Result<ssh::KeyFile, Problem> {
+    call(Task::ReadKeys, account, &(), process::DEADLINE, |_| {})
 }
 
 /// Kills every process of the user in one stroke, which no fork bomb outruns. The caller checks the result.
@@ -115,6 +139,7 @@ pub fn serve() -> io::Result<()> {
     match task {
         Task::Jobs => answer(&account, request, work),
         Task::Survey => answer(&account, request, |account, wanted| Ok(swap::survey(&account.home, &wanted))),
+        Task::ReadKeys => answer(&account, request, |account, ()| ssh::read_as_user(&account.home)),
         Task::KillAll => answer(&account, request, |_, ()| Ok(kill(Pid::from_raw(-1), Signal::SIGKILL).is_ok())),
         Task::Probe => answer(&account, request, |_, probes: Vec<probe::Probe>| {
             Ok(probes.iter().map(probe::Probe::try_out).collect::<Vec<_>>())
@@ -132,7 +157,8 @@ fn carry_out(account: &Account, home: &Dir, job: &Job) -> Outcome {
     match job {
         Job::Seed => seed::copy(&account.home).map(|()| true).remedy(remedy),
         Job::Links(edit) => inherit::apply(home, edit).remedy(remedy),
-        Job::File(edit) => file::apply(home, edit).remedy(remedy),
+        Job::File(edit) | Job::Credential(edit) => file::apply(home, edit).remedy(remedy),
+        Job::Keys(edit) => ssh::apply(home, &account.home, edit).map(|()| true).remedy(remedy),
         Job::FileInClone(place, edit) => {
             let is_there = clone::exclude(&account.home, place, &edit.path);
             is_there.and_then(|is_there| Ok(is_there && file::apply(home, edit)?)).remedy(remedy)

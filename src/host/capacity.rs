@@ -76,7 +76,7 @@ pub fn plan(
     for (budget, (name, record)) in section
         .and_then(|section| section.memory_per_user_mb)
         .into_iter()
-        .flat_map(|budget| ledger.accounts.iter().map(move |entry| (budget.0, entry)))
+        .flat_map(|budget| ledger.accounts().map(move |entry| (budget.0, entry)))
     {
         let slice = format!("user-{}.slice", record.uid);
         // MemoryMax alone: without swap, a lower MemoryHigh would stall a hog, and all beside it, for ever.

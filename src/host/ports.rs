@@ -2,9 +2,9 @@
 
 use std::collections::{BTreeMap, BTreeSet, HashMap};
 
-use super::owned::Write;
-use crate::ledger::{Ledger, RouteTable};
-use crate::model::{Change, Observed, Plan, Port, Ports, Problem, ServiceName, Topic};
+use super::owned::{self, Write};
+use crate::ledger::{Ledger, Origin, RouteTable};
+use crate::model::{Change, Observed, Plan, Port, Ports, Problem, ServiceName, Topic, UserName};
 use crate::roster::{Member, PortRange, Service};
 use crate::sys::files::{self, StoredFile};
 use crate::sys::sockets::Listeners;
@@ -71,10 +71,12 @@ impl Claims {
             Self { holders: HashMap::new(), taken: BTreeSet::from([Port::DISPATCHER]), doubt: listeners.clone().err() };
         let mut current: HashMap<(&str, &str), Port> =
             routed.iter().map(|(user, port)| (("t3-serve", *user), *port)).collect();
-        for (service, ports) in &ledger.ports {
-            current.extend(ports.iter().map(|(user, port)| ((&**service, &**user), *port)));
+        for (user, person) in &ledger.people {
+            current.extend(person.ports().iter().map(|(service, port)| ((&**service, &**user), *port)));
         }
-        claims.taken.extend(routed.values().chain(current.values()).chain(ledger.retired.ports.keys()));
+        claims
+            .taken
+            .extend(routed.values().copied().chain(ledger.everyone().flat_map(|(_, person)| person.all_ports())));
         claims.taken.extend(listeners.iter().flat_map(Listeners::keys));
         for (service, files) in &observation.0 {
             for (user, file) in files.iter().flatten() {
@@ -96,8 +98,58 @@ impl Claims {
         claims
     }
 
-    fn rival(&self, port: Port, own_file: &str) -> Option<&String> {
-        self.holders.get(&port)?.iter().find(|file| *file != own_file)
+    /// The port that a user has already, unless it is or was someone else's.
+    fn port_of(
+        &self,
+        (service, user): (&ServiceName, &UserName),
+        file: Option<&EnvFile>,
+        routed: Option<Port>,
+        ledger: &Ledger,
+    ) -> Result<Option<Port>, Problem> {
+        let written = file.map_or(Ok(None), |file| file.port.known())?.copied();
+        let recorded = ledger.port(service, user);
+        let Some(port) = written.or(recorded).or(routed).filter(|port| recorded != Some(*port)) else {
+            return Ok(recorded);
+        };
+        let (path, remedy) =
+            (env_path(service, user), "delete the port's line from the file of whoever should get a new one");
+        // A route to a shared port would lead one person to another's server.
+        if let Some(rival) = self.holders.get(&port).into_iter().flatten().find(|file| **file != path) {
+            return Err(Problem::new(format!("port {port} is claimed by both {path} and {rival}"), remedy));
+        }
+        // A file that outlived its account must not hand that port to a new one.
+        let is_new = ledger.account(user).is_some_and(|record| record.origin == Origin::Unfinished);
+        let is_own = ledger.people.get(user).is_some_and(|person| person.former().ports.contains(&port));
+        match ledger.everyone().find(|(_, person)| is_new && !is_own && person.former().ports.contains(&port)) {
+            Some((former, _)) => Err(Problem::new(format!("{path} names port {port}, which {former} had"), remedy)),
+            None => Ok(Some(port)),
+        }
+    }
+
+    fn new_port(&self, service: &ServiceName, free: &mut impl Iterator<Item = Port>) -> Result<Port, Problem> {
+        if let Some(doubt) = &self.doubt {
+            return Err(doubt.clone());
+        }
+        free.next().ok_or_else(|| {
+            Problem::new(format!("no port of {service} is left"), format!("widen `services.{service}.ports`"))
+        })
+    }
+}
+
+#[derive(Debug)]
+pub enum Action {
+    Write(Write),
+    /// The file of an account that was renamed.
+    Move {
+        from: String,
+        to: String,
+    },
+}
+
+pub fn apply(action: &Action, ledger: &mut Ledger) -> Result<(), Problem> {
+    match action {
+        Action::Write(write) => owned::apply(write, ledger),
+        Action::Move { from, to } => files::rename(from.as_ref(), to.as_ref()),
     }
 }
 
@@ -108,7 +160,7 @@ pub fn plan(
     observation: &Observation,
     (table, listeners): (&RouteTable, &Result<Listeners, Problem>),
     ledger: &mut Ledger,
-) -> (Plan<Write>, Ports) {
+) -> (Plan<Action>, Ports) {
     let routed = table.ports();
     let claims = Claims::gather(observation, ledger, &routed, listeners);
     let (mut plan, mut assigned) = (Plan::default(), Ports::new());
@@ -131,43 +183,38 @@ pub fn plan(
         let mut free = range.0.clone().map(Port).filter(is_free);
         let ports = assigned.entry(name.clone()).or_default();
         for user in members.iter().map(Member::name).filter(|user| service.is_for(user)) {
-            let (path, file) = (env_path(name, user), files.get(&**user));
-            let recorded = ledger.port(name, user);
-            let mut choose = || {
-                let written = file.map_or(Ok(None), |file| file.port.known())?.copied();
-                let Some(port) = written.or(recorded).or_else(|| routed.get(&**user).copied().filter(|_| name.is_t3()))
-                else {
-                    let exhausted =
-                        || Problem::new(format!("no port of {name} is left"), format!("widen `services.{name}.ports`"));
-                    return claims
-                        .doubt
-                        .clone()
-                        .map_or_else(|| free.next().ok_or_else(exhausted), Err)
-                        .map(|port| (port, true));
-                };
-                // A route to a shared port would lead one person to another's server.
-                match claims.rival(port, &path).filter(|_| recorded != Some(port)) {
-                    Some(rival) => Err(Problem::new(
-                        format!("port {port} is claimed by both {path} and {rival}"),
-                        "delete the port's line from the file of whoever should get a new one",
-                    )),
-                    None => Ok((port, written.is_none())),
+            let path = env_path(name, user);
+            let renamed = || {
+                let mut names =
+                    ledger.people.get(user)?.names(user).filter(|former| !ledger.people.contains_key(*former));
+                names.find_map(|former| Some((env_path(name, former), files.get(&**former)?)))
+            };
+            let (found_at, file) = files.get(&**user).map(|file| (path.clone(), file)).or_else(renamed).unzip();
+            let routed = routed.get(&**user).copied().filter(|_| name.is_t3());
+            let chosen = claims.port_of((name, user), file, routed, ledger).and_then(|had| match had {
+                Some(port) => Ok(port),
+                None => claims.new_port(name, &mut free),
+            });
+            let port = match chosen {
+                Ok(port) => port,
+                Err(problem) => {
+                    plan.fail(user, Topic::SERVER, problem);
+                    continue;
                 }
             };
-            match choose() {
-                Ok((port, unwritten)) => {
-                    ledger.assign_port(name, user, port);
-                    ports.insert(user.clone(), port);
-                    if unwritten {
-                        let line = format!("{}={port}", service.variable(name));
-                        let found = file.and_then(|file| file.found.known().ok().flatten());
-                        plan.step(
-                            Change::add(user, Topic::SERVER, format!("set {line} in {path}")),
-                            Write::appending(&path, found, &line),
-                        );
-                    }
-                }
-                Err(problem) => plan.fail(user, Topic::SERVER, problem),
+            if ledger.port(name, user) != Some(port) {
+                ledger.person_mut(user).set_port(name, port);
+            }
+            ports.insert(user.clone(), port);
+            if let Some(from) = found_at.filter(|found_at| *found_at != path) {
+                let change = Change::update(user, Topic::SERVER, format!("move {from} to {path}"));
+                plan.step(change, Action::Move { from, to: path.clone() });
+            }
+            if file.is_none_or(|file| matches!(file.port, Observed::Absent)) {
+                let line = format!("{}={port}", service.variable(name));
+                let found = file.and_then(|file| file.found.known().ok().flatten());
+                let change = Change::add(user, Topic::SERVER, format!("set {line} in {path}"));
+                plan.step(change, Action::Write(Write::appending(&path, found, &line)));
             }
         }
     }

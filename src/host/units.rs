@@ -52,6 +52,45 @@ pub enum Action {
     Stop(String),
 }
 
+/// How one user's t3 server stands.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum ServerState {
+    Running,
+    Starting,
+    Crashing,
+    Failed,
+    Stopped,
+    Enabled,
+    Disabled,
+    Masked,
+    Parked,
+    /// Beyond the ceiling on active users.
+    Waiting,
+    PortTaken,
+    ByHand,
+}
+
+impl ServerState {
+    pub fn as_str(self) -> &'static str {
+        match self {
+            Self::Running => "running",
+            Self::Starting => "starting",
+            Self::Crashing => "crashing",
+            Self::Failed => "failed",
+            Self::Stopped => "stopped",
+            Self::Enabled => "enabled",
+            Self::Disabled => "disabled",
+            Self::Masked => "masked",
+            Self::Parked => "parked",
+            Self::Waiting => "waiting",
+            Self::PortTaken => "port taken",
+            Self::ByHand => "by hand",
+        }
+    }
+}
+
+pub type Servers = BTreeMap<UserName, ServerState>;
+
 pub fn observe(services: &BTreeMap<ServiceName, Service>, trust: Trust<'_>) -> Observation {
     let patterns: Vec<String> = services.keys().map(|name| format!("{name}@*.service")).collect();
     Observation {
@@ -172,20 +211,20 @@ pub struct Wanted<'a> {
     pub ceiling: Option<usize>,
 }
 
-pub fn plan(wanted: &Wanted<'_>, observation: &Observation) -> Plan<Action> {
-    let mut plan = Plan::default();
+pub fn plan(wanted: &Wanted<'_>, observation: &Observation) -> (Plan<Action>, Servers) {
+    let (mut plan, mut servers) = (Plan::default(), Servers::new());
     observation.gaps().for_each(|problem| plan.fail(None, Topic::SERVER, problem));
     if matches!(observation.activities, Observed::Absent) {
         plan.warn(None, Topic::SERVER, wanted.no_systemd.clone());
     }
     for user in wanted.parked {
-        plan.state(user, Topic::SERVER, "parked");
+        servers.insert((*user).clone(), ServerState::Parked);
         wanted.services.keys().for_each(|name| observation.shut_down(user, &name.unit(user), "parked", &mut plan));
     }
-    let Ok(links) = &observation.links else { return plan };
+    let Ok(links) = &observation.links else { return (plan, servers) };
     let waiting = beyond_ceiling(wanted, observation, links);
     for user in &waiting {
-        plan.state(user, Topic::SERVER, "waiting");
+        servers.insert((*user).clone(), ServerState::Waiting);
         let cause = format!(
             "the host is at its ceiling of {} active users, so their server is not started",
             wanted.ceiling.unwrap_or_default()
@@ -224,14 +263,14 @@ pub fn plan(wanted: &Wanted<'_>, observation: &Observation) -> Plan<Action> {
             let port = wanted.ports.get(name).and_then(|ports| ports.get(member.name())).copied();
             if port.is_some() || service.ports.is_none() {
                 let instance = Instance { member, unit: name.unit(member.name()), template, port };
-                let word = instance.plan(links, observation, wanted.listeners, &mut plan);
+                let state = instance.plan(links, observation, wanted.listeners, &mut plan);
                 if name.is_t3() {
-                    plan.state(member.name(), Topic::SERVER, word);
+                    servers.insert(member.name().clone(), state);
                 }
             }
         }
     }
-    plan
+    (plan, servers)
 }
 
 /// Servers that run keep their place, even above the ceiling. Those that are enabled come next.
@@ -260,7 +299,7 @@ impl Instance<'_> {
         observation: &Observation,
         listeners: &Listeners,
         plan: &mut Plan<Action>,
-    ) -> &'static str {
+    ) -> ServerState {
         let (user, unit) = (self.member.name(), &self.unit);
         if links.masked.contains(unit) {
             plan.warn(
@@ -268,7 +307,7 @@ impl Instance<'_> {
                 Topic::SERVER,
                 Problem::new(format!("{unit} is masked"), "unmask it, or mark the user `parked: true`"),
             );
-            return "masked";
+            return ServerState::Masked;
         }
         let enabled = links.enabling.contains_key(unit);
         if !enabled {
@@ -286,15 +325,15 @@ impl Instance<'_> {
                 Topic::SERVER,
                 Problem::new(cause, format!("find the process with `ss -ltnp sport = {port}`, and end it")),
             );
-            return "port taken";
+            return ServerState::PortTaken;
         }
         let see_journal = || format!("see why with `journalctl -u {unit}`");
         match observation.activity(unit) {
-            Some(Activity::Running) => "running",
-            Some(Activity::Starting) => "starting",
+            Some(Activity::Running) => ServerState::Running,
+            Some(Activity::Starting) => ServerState::Starting,
             Some(Activity::Crashing) => {
                 plan.warn(user, Topic::SERVER, Problem::new(format!("{unit} keeps exiting"), see_journal()));
-                "crashing"
+                ServerState::Crashing
             }
             Some(_) if listener.is_some() => {
                 let cause = format!("their own process holds the port, so {unit} is not started");
@@ -303,17 +342,17 @@ impl Instance<'_> {
                     Topic::SERVER,
                     Problem::new(cause, "once that process has ended, the next run starts the unit"),
                 );
-                "by hand"
+                ServerState::ByHand
             }
             Some(activity) if self.template.missing_program.is_none() => {
                 if activity == Activity::Failed {
                     plan.warn(user, Topic::SERVER, Problem::new(format!("{unit} had failed"), see_journal()));
                 }
                 plan.step(Change::add(user, Topic::SERVER, format!("start {unit}")), Action::Start(unit.clone()));
-                if activity == Activity::Failed { "failed" } else { "stopped" }
+                if activity == Activity::Failed { ServerState::Failed } else { ServerState::Stopped }
             }
-            _ if enabled => "enabled",
-            _ => "disabled",
+            _ if enabled => ServerState::Enabled,
+            _ => ServerState::Disabled,
         }
     }
 }

@@ -1,26 +1,10 @@
 //! What it takes to remove someone whom the roster no longer describes, and to undo that.
 
-use std::collections::BTreeSet;
 use std::fmt;
 use std::path::PathBuf;
 
 use jiff::Timestamp;
 use serde::{Deserialize, Serialize};
-
-use crate::model::{Email, KubeUser, Login, Namespace, Tier};
-
-/// Who an account's person was to the shared services, when the roster last listed them.
-#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
-pub struct Identity {
-    pub login: Login,
-    pub tier: Tier,
-    /// Unknown for an account that only had a route.
-    pub k8s_user: Option<KubeUser>,
-    #[serde(default, skip_serializing_if = "Option::is_none")]
-    pub email: Option<Email>,
-    #[serde(default, skip_serializing_if = "BTreeSet::is_empty")]
-    pub namespaces: BTreeSet<Namespace>,
-}
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(rename_all = "kebab-case")]
@@ -70,6 +54,12 @@ pub enum PasswordState {
     Unlocked,
     Locked,
     Empty,
+}
+
+impl LoginState {
+    pub fn open() -> Self {
+        Self { password: PasswordState::Unlocked, expires: String::new() }
+    }
 }
 
 impl Offboarding {

@@ -50,3 +50,25 @@ impl RouteTable {
         self.admins.retain(|account| keep(account));
     }
 }
+
+impl RouteHistory {
+    pub fn rename(&mut self, old: &str, new: &str) {
+        let table = &mut self.published;
+        table.terminal.values_mut().filter(|account| *account == old).for_each(|account| new.clone_into(account));
+        for account in table.dispatch.values_mut().filter_map(|entry| entry.get_mut("os_user")) {
+            if account == old {
+                *account = new.into();
+            }
+        }
+        for accounts in [&mut table.admins, &mut self.kept] {
+            if accounts.remove(old) {
+                accounts.insert(new.to_owned());
+            }
+        }
+    }
+
+    pub fn withdraw(&mut self, account: &str) {
+        self.kept.remove(account);
+        self.published.retain_accounts(|other| other != account);
+    }
+}

@@ -19,7 +19,7 @@ pub use finding::{Finding, Severity, Topic};
 pub use id::{Gid, Port, Ports, Uid};
 pub use name::*;
 pub use observed::Observed;
-pub use plan::{Change, Effect, Plan, Step};
+pub use plan::{Change, Effect, Plan, State, Step};
 pub use problem::{Problem, Remedy};
 pub use secret::Secret;
 pub use tier::Tier;

@@ -279,8 +279,8 @@ macro_rules! with_constants {
 with_constants!(VaultPath, VaultTree, Label);
 
 impl Login {
-    /// Whether one Authentik user could answer to both.
-    pub fn may_mean_the_same_as(&self, other: &Self) -> bool {
+    /// Whether one Authentik account could answer to both. That does not make them one person.
+    pub fn overlaps(&self, other: &Self) -> bool {
         self == other || self.local_part() == other.local_part() && !(self.contains('@') && other.contains('@'))
     }
 

@@ -99,13 +99,6 @@ impl<A> Plan<A> {
         self.findings.push(Finding::error(user.into(), subject, problem));
     }
 
-    /// For a failure of the whole machine that several reads may run into.
-    pub fn fail_once(&mut self, subject: Topic, problem: Problem) {
-        if !self.findings.iter().any(|finding| finding.problem == problem) {
-            self.fail(None, subject, problem);
-        }
-    }
-
     pub fn warn<'a>(&mut self, user: impl Into<Option<&'a UserName>>, subject: Topic, problem: Problem) {
         self.findings.push(Finding::warning(user.into(), subject, problem));
     }

@@ -7,7 +7,7 @@ use tracing_subscriber::filter::Targets;
 use tracing_subscriber::layer::SubscriberExt;
 use tracing_subscriber::util::SubscriberInitExt;
 
-use super::text::printable;
+use super::words::printable;
 use crate::model::{Change, Finding, Severity};
 
 /// Records that repeat the report. On standard error they show only with `--verbose`.
@@ -52,9 +52,8 @@ pub fn finding(finding: &Finding) {
     }
 }
 
-pub fn summary(report: &super::Report) {
-    let (changes, errors) = (report.changes.len(), report.errors());
-    tracing::info!(target: REPORTED, event = "summary", changes, errors, "{}", report.summary());
+pub fn summary(changes: usize, errors: usize, summary: &str) {
+    tracing::info!(target: REPORTED, event = "summary", changes, errors, "{summary}");
 }
 
 /// Goes to the journal even from a terminal, so that the host's own log tells who took what away.

@@ -7,11 +7,13 @@ mod progress;
 pub mod receipt;
 pub mod status;
 pub mod text;
+mod words;
 
 use std::collections::BTreeSet;
 
 pub use progress::Progress;
 use serde::Serialize;
+pub use words::{count, tally};
 
 use crate::model::{Change, Finding, Problem};
 
@@ -81,24 +83,4 @@ impl Report {
         };
         format!("{changes}{}.", tally(&self.findings))
     }
-}
-
-pub fn count(n: usize, noun: &str) -> String {
-    format!(
-        "{n} {noun}{}",
-        if n == 1 {
-            ""
-        } else if noun.ends_with('s') {
-            "es"
-        } else {
-            "s"
-        }
-    )
-}
-
-/// The end of a summary: how many warnings and errors, if any.
-pub fn tally(findings: &[Finding]) -> String {
-    let errors = findings.iter().filter(|finding| finding.is_error()).count();
-    let parts = [(findings.len() - errors, "warning"), (errors, "error")].into_iter().filter(|(n, _)| *n > 0);
-    parts.flat_map(|(n, noun)| [", ".to_owned(), count(n, noun)]).collect()
 }

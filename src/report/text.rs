@@ -1,12 +1,12 @@
 //! Reports for people. The output stream drops the colours unless it is a terminal.
 
-use std::borrow::Cow;
 use std::collections::BTreeMap;
 use std::io::{self, Write};
 
 use anstyle::{AnsiColor, Style};
 
 use super::Report;
+pub use super::words::printable;
 use crate::model::{Change, Effect, Finding, Severity, UserName};
 
 pub const BOLD: Style = Style::new().bold();
@@ -17,15 +17,6 @@ const RED: Style = AnsiColor::Red.on_default();
 
 const INDENT: &str = "                ";
 const DIFF_LINES: usize = 40;
-
-/// File names and servers' replies end up in messages, and must not be able to steer root's terminal.
-pub fn printable(text: &str) -> Cow<'_, str> {
-    if text.contains(char::is_control) {
-        text.chars().map(|c| if c.is_control() { c.escape_debug().to_string() } else { c.to_string() }).collect()
-    } else {
-        text.into()
-    }
-}
 
 pub fn report(out: &mut impl Write, report: &Report) -> io::Result<()> {
     by_user(out, &report.changes, &report.findings)?;

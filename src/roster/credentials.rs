@@ -6,7 +6,6 @@ use std::path::PathBuf;
 
 use super::decode::{Reader, choice, section};
 use super::locator::WebUrl;
-use super::sections::Roster;
 use super::shared::KvField;
 use super::yaml::Node;
 use crate::model::{
@@ -233,49 +232,5 @@ impl Checked for HomePath {
 impl fmt::Display for HomePath {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         f.write_str(&self.0)
-    }
-}
-
-impl Roster {
-    pub(super) fn relate_credentials(&self, node: &Node, reader: &mut Reader<'_>) {
-        let Some(section) = self.credentials_in_use() else { return };
-        let mut refuse = |cause: String, remedy| {
-            reader.report(node.get("credentials").unwrap_or(node).line, Problem::new(cause, remedy));
-        };
-        let references =
-            self.users.values().flat_map(|user| user.credential_refs.values()).chain(section.defaults.values());
-        let mut references = references.chain(section.extras().filter_map(|(_, secret)| secret));
-        if self.vault.is_none()
-            && (section.store == StoreKind::Vault
-                || references.any(|reference| matches!(reference, Reference::Vault(_))))
-        {
-            refuse("credentials are in Vault, and nothing says where that is".into(), "add a `vault` section");
-        }
-        let is_listed = |user: &UserName| {
-            self.users.contains_key(user) || node.get("users").is_some_and(|users| users.get(user).is_some())
-        };
-        for user in section.extras().filter_map(|(users, _)| users).flatten().filter(|user| !is_listed(user)) {
-            refuse(format!("a credential is for `{user}`, who is not under `users`"), "correct the name, or remove it");
-        }
-        let has_ports =
-            |name: &ServiceName| self.all_services().get(name).is_some_and(|service| service.ports.is_some());
-        for service in section
-            .mcp_servers
-            .values()
-            .filter_map(|server| server.service.as_ref())
-            .filter(|service| !has_ports(service))
-        {
-            refuse(
-                format!("an MCP server is `{service}`, which is no service with ports"),
-                "add it under `services`, with `ports`",
-            );
-        }
-    }
-
-    /// The section, or its defaults if only a user's `credential_refs` turns the part on.
-    pub fn credentials_in_use(&self) -> Option<Credentials> {
-        self.credentials
-            .clone()
-            .or_else(|| self.users.values().any(|user| !user.credential_refs.is_empty()).then(Credentials::default))
     }
 }

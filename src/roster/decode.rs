@@ -5,41 +5,26 @@ use std::path::{Path, PathBuf};
 
 use schemars::{Schema, SchemaGenerator, json_schema};
 
+use super::problems::Problems;
 use super::yaml::{Node, Pair, Value};
 use crate::model::{Checked, CredentialSource, Problem, Tier, Uid, quoted};
 
-const MAX_PROBLEMS: usize = 200;
-
 pub struct Reader<'a> {
     pub folder: &'a Path,
-    problems: Vec<(usize, Problem)>,
-    unlisted: usize,
+    pub problems: Problems,
 }
 
 impl<'a> Reader<'a> {
     pub fn new(folder: &'a Path) -> Self {
-        Self { folder, problems: Vec::new(), unlisted: 0 }
+        Self { folder, problems: Problems::default() }
     }
 
     pub fn report(&mut self, line: usize, problem: Problem) {
-        if self.problems.len() == MAX_PROBLEMS {
-            self.unlisted += 1;
-        } else if !self.problems.iter().any(|(at, known)| *at == line && *known == problem) {
-            self.problems.push((line, problem));
-        }
+        self.problems.report(line, problem);
     }
 
     pub fn fail<T>(&mut self, line: usize, problem: Problem) -> Option<T> {
-        self.report(line, problem);
-        None
-    }
-
-    pub fn finish(mut self, file: &Path) -> Vec<Problem> {
-        self.problems.sort_by_key(|(line, _)| *line);
-        let more = (self.unlisted > 0)
-            .then(|| Problem::new(format!("{} more errors are not listed", self.unlisted), "mend those above first"));
-        let place = |(line, problem): (usize, Problem)| problem.at(format_args!("{}:{line}", file.display()));
-        self.problems.into_iter().map(place).chain(more).collect()
+        self.problems.fail(line, problem)
     }
 
     pub fn text<'n>(&mut self, node: &'n Node) -> Option<&'n str> {
@@ -83,14 +68,8 @@ impl<'a> Reader<'a> {
     /// Keys that start with `x-` are free, as a place for anchors.
     pub fn refuse_unknown(&mut self, pairs: &[Pair], known: &[&str]) {
         for pair in pairs.iter().filter(|pair| !known.contains(&&*pair.key) && !pair.key.starts_with("x-")) {
-            if self.problems.len() == MAX_PROBLEMS {
-                self.unlisted += 1;
-            } else {
-                self.report(
-                    pair.line,
-                    Problem::new(format!("unknown key {}", quoted(&pair.key)), suggest(&pair.key, known)),
-                );
-            }
+            let describe = || Problem::new(format!("unknown key {}", quoted(&pair.key)), suggest(&pair.key, known));
+            self.problems.report_with(pair.line, describe);
         }
     }
 

@@ -3,7 +3,7 @@
 use std::collections::{BTreeMap, BTreeSet};
 use std::path::{Path, PathBuf};
 
-use super::decode::{Between, Reader, section};
+use super::decode::{Between, Reader, choice, section};
 use super::locator::{GitUrl, WebUrl};
 use super::yaml::Node;
 use crate::model::{Branch, Checked, Identifier, Label, NpmPackage, PackageName, Problem, RepoName, Sha256, Version};
@@ -39,12 +39,20 @@ section! {
         archive_dir: PathBuf = Offboard::default().archive_dir,
         /// The days from a cut until `destroy` is allowed; 7 without it.
         grace_days: Between<0, 3650> = Offboard::default().grace_days,
+        /// With `cut`, `offboard --due` runs after each timer run.
+        automatic: Option<Automatic>,
+    }
+}
+
+choice! {
+    Automatic {
+        Cut = "cut",
     }
 }
 
 impl Default for Offboard {
     fn default() -> Self {
-        Self { archive_dir: "/var/backups/provision-users".into(), grace_days: Between(7) }
+        Self { archive_dir: "/var/backups/provision-users".into(), grace_days: Between(7), automatic: None }
     }
 }
 

@@ -2,9 +2,12 @@
 
 mod credentials;
 mod decode;
+mod document;
+mod last_day;
 mod locator;
 mod machine;
 mod member;
+mod problems;
 mod sections;
 mod shared;
 mod user;
@@ -16,9 +19,11 @@ pub mod tests;
 use std::path::{Path, PathBuf};
 
 pub use credentials::*;
+pub use document::Roster;
+pub use last_day::LastDay;
 pub use locator::{GitUrl, WebUrl};
 pub use machine::*;
-pub use member::{HomeStage, Member};
+pub use member::{Grantee, HomeStage, Member};
 pub use sections::*;
 pub use shared::*;
 pub use user::{CodeLayout, User};
@@ -66,8 +71,8 @@ pub fn missing(path: &Path) -> Problem {
 /// Reads a roster, or another file in the same style. `path` is for the messages.
 pub fn parse<T: Decode>(text: &str, path: &Path, folder: &Path) -> Result<T, Vec<Problem>> {
     let mut reader = Reader::new(folder);
-    let roster = yaml::parse(text, &mut reader).and_then(|root| T::decode(&root, &mut reader));
-    let problems = reader.finish(path);
+    let roster = yaml::parse(text, &mut reader.problems).and_then(|root| T::decode(&root, &mut reader));
+    let problems = reader.problems.finish(path);
     roster.filter(|_| problems.is_empty()).ok_or(problems)
 }
 

@@ -2,25 +2,13 @@
 
 use std::path::PathBuf;
 
-use super::credentials::StoreKind;
 use super::decode::{Reader, choice, section};
 use super::locator::WebUrl;
-use super::sections::Roster;
-use super::user::User;
 use super::yaml::Node;
-use crate::model::{Email, Identifier, Label, Problem, Tier, UserName, VaultPath, VaultTree};
+use crate::model::{Identifier, Label, Problem, VaultPath};
 
 /// Where the ServiceAccounts of `login: service-account` live. Nobody may own it.
 pub const ACCOUNTS_NAMESPACE: &str = "workstation-users";
-
-/// A roster user as the shared services know them, on whichever host they are.
-#[derive(Clone, Debug)]
-pub struct Grantee<'a> {
-    pub name: &'a UserName,
-    pub user: &'a User,
-    /// The OIDC subject, if any source gave one.
-    pub email: Option<Email>,
-}
 
 section! {
     Kubernetes check relate {
@@ -160,51 +148,5 @@ section! {
         token_file: PathBuf,
         /// The group that the edge gate lets in; `T3 Users` without it.
         group: Label = Label::of("T3 Users"),
-    }
-}
-
-impl Roster {
-    /// The mounts and paths that a user's tier gives them. An admin has everything besides.
-    pub fn vault_paths(&self, user: &User) -> Vec<(String, String)> {
-        let given = self.grants_of(user.tier).and_then(|grants| grants.vault_paths.clone());
-        let trees = given.unwrap_or_else(|| vec![VaultTree::of("secret/namespaces/{namespace}")]);
-        let expand = |tree: &VaultTree| {
-            if tree.contains("{namespace}") {
-                user.namespaces.iter().map(|namespace| tree.replace("{namespace}", namespace)).collect()
-            } else {
-                vec![tree.to_string()]
-            }
-        };
-        trees
-            .iter()
-            .flat_map(expand)
-            .filter_map(|tree| tree.split_once('/').map(|(mount, path)| (mount.to_owned(), path.to_owned())))
-            .collect()
-    }
-
-    /// The secrets that only the provisioner and admins may touch.
-    pub fn guarded_vault_paths(&self) -> Vec<(String, String)> {
-        let entries = self.vault.iter().filter_map(|vault| vault.k8s_users.as_ref());
-        let store = self
-            .credentials
-            .iter()
-            .filter(|section| section.store == StoreKind::Vault)
-            .map(|section| (&section.vault_mount, &section.vault_path));
-        entries
-            .map(|field| (&field.mount, &field.path))
-            .chain(store)
-            .map(|(mount, path)| (mount.to_string(), path.to_string()))
-            .collect()
-    }
-
-    /// A guarded secret that a user's policy would reach.
-    pub(super) fn trespass(&self, user: &User) -> Option<String> {
-        self.vault.as_ref().filter(|vault| vault.manage_policies && user.tier != Tier::Admin)?;
-        let whole = |(mount, path): (String, String)| format!("{mount}/{path}/");
-        let given: Vec<String> = self.vault_paths(user).into_iter().map(whole).collect();
-        self.guarded_vault_paths()
-            .into_iter()
-            .map(whole)
-            .find(|guarded| given.iter().any(|tree| guarded.starts_with(tree) || tree.starts_with(guarded)))
     }
 }

@@ -7,7 +7,9 @@ use schemars::{Schema, SchemaGenerator};
 
 use super::credentials::Reference;
 use super::decode::{Decode, Reader, choice, section};
+use super::last_day::LastDay;
 use super::yaml::Node;
+use crate::ledger::{Claim, Identity};
 use crate::model::{
     Checked, CredentialSource, Email, HostName, Kind, KubeUser, Login, Namespace, Problem, RepoName, SshKey, Tier, Uid,
     UserName, quoted,
@@ -64,6 +66,10 @@ section! {
     User check relate {
         /// Their Authentik username, whole or up to the `@`.
         authentik_user: Login,
+        /// What they were called before, which says that a new login is the same person.
+        formerly: Option<Formerly>,
+        /// The last day of their access, in UTC.
+        expires: Option<LastDay>,
         /// Their key in Vault's `k8s_users`, and the end of their RBAC object names.
         k8s_user: KubeUser,
         /// How far their access reaches.
@@ -93,7 +99,24 @@ section! {
     }
 }
 
+section! {
+    Formerly {
+        /// Their Authentik username before the change.
+        authentik_user: Login,
+    }
+}
+
 impl User {
+    pub fn identity(&self, email: Option<Email>) -> Identity {
+        let (login, k8s_user) = (self.authentik_user.clone(), Some(self.k8s_user.clone()));
+        Identity { login, tier: self.tier, k8s_user, email, namespaces: self.namespaces.clone() }
+    }
+
+    pub fn claim(&self) -> Claim<'_> {
+        let formerly = self.formerly.as_ref().map(|formerly| &formerly.authentik_user);
+        Claim { login: &self.authentik_user, email: self.email.as_ref(), formerly }
+    }
+
     fn relate(&self, node: &Node, reader: &mut Reader<'_>) {
         let mut refuse = |key: &str, cause: &str, remedy: &str| {
             reader.report(node.get(key).unwrap_or(node).line, Problem::new(cause, remedy));
@@ -108,7 +131,7 @@ impl User {
         if self
             .namespaces
             .iter()
-            .any(|namespace| namespace.starts_with("kube-") || **namespace == *super::ACCOUNTS_NAMESPACE)
+            .any(|namespace| namespace.starts_with("kube-") || **namespace == *super::shared::ACCOUNTS_NAMESPACE)
         {
             refuse(
                 "namespaces",

@@ -8,7 +8,7 @@ use std::rc::Rc;
 
 use saphyr_parser::{BufferedInput, Event, Parser, ScalarStyle};
 
-use super::decode::Reader;
+use super::problems::Problems;
 use crate::model::{Problem, quoted};
 
 const MAX_DEPTH: usize = 32;
@@ -94,22 +94,22 @@ impl Iterator for Metered<'_> {
     }
 }
 
-struct Builder<'a, 'r> {
+struct Builder<'a> {
     events: Parser<'a, BufferedInput<Metered<'a>>>,
     ahead: &'a Cell<usize>,
     anchors: HashMap<usize, (Node, Size)>,
     size: Size,
-    reader: &'a mut Reader<'r>,
+    problems: &'a mut Problems,
 }
 
 /// A fault after which the rest of the file cannot be read.
 type Fatal = (usize, Problem);
 
-pub fn parse(text: &str, reader: &mut Reader<'_>) -> Option<Node> {
+pub fn parse(text: &str, problems: &mut Problems) -> Option<Node> {
     // The parser takes a NUL for the end of the file, and would drop everyone after it.
     if let Some((before, _)) = text.split_once('\0') {
         let problem = Problem::new("the file holds a NUL byte, so it is damaged", "restore it from version control");
-        return reader.fail(before.matches('\n').count() + 1, problem);
+        return problems.fail(before.matches('\n').count() + 1, problem);
     }
     let (mut text, mut tries) = (Cow::Borrowed(text), (REREADING / (text.len() + 1)).min(1000));
     loop {
@@ -119,7 +119,7 @@ pub fn parse(text: &str, reader: &mut Reader<'_>) -> Option<Node> {
             ahead,
             anchors: HashMap::new(),
             size: Size::default(),
-            reader,
+            problems,
         };
         let (line, problem) = match builder.document() {
             Ok(root) => return Some(root),
@@ -129,7 +129,7 @@ pub fn parse(text: &str, reader: &mut Reader<'_>) -> Option<Node> {
             .filter(|_| tries > 0 && problem.cause.ends_with("invalid indentation"))
         {
             Some(mended) => (text, tries) = (mended.into(), tries - 1),
-            None => return reader.fail(line, name_the_likely_cause(&text, line, problem)),
+            None => return problems.fail(line, name_the_likely_cause(&text, line, problem)),
         }
     }
 }
@@ -157,7 +157,7 @@ fn indent_closing_bracket(text: &str, line: usize) -> Option<String> {
     rest.trim_start_matches(' ').starts_with([']', '}']).then(|| format!("{before}        {rest}"))
 }
 
-impl<'a> Builder<'a, '_> {
+impl<'a> Builder<'a> {
     fn next(&mut self) -> Result<(Event<'a>, usize), Fatal> {
         let event = self.events.next_event();
         if self.ahead.take() > MAX_AHEAD {
@@ -224,7 +224,7 @@ impl<'a> Builder<'a, '_> {
             Event::Scalar(text, style, anchor, tag) => {
                 self.grow(Size { values: 0, text: text.len() }, line)?;
                 if text.contains(char::REPLACEMENT_CHARACTER) {
-                    self.reader.report(line, Problem::new("this line is not UTF-8", "save the file as UTF-8"));
+                    self.problems.report(line, Problem::new("this line is not UTF-8", "save the file as UTF-8"));
                 }
                 let plain = style == ScalarStyle::Plain && tag.as_ref().is_none_or(|tag| tag.suffix != "str");
                 (Value::Scalar { text: text.into(), plain }, anchor, tag)
@@ -237,7 +237,7 @@ impl<'a> Builder<'a, '_> {
             _ => return Err((line, Problem::new("the file ends in the middle of a value", "complete it"))),
         };
         if tag.is_some_and(|tag| !tag.is_yaml_core_schema()) {
-            self.reader.report(
+            self.problems.report(
                 line,
                 Problem::new("tags that start with `!` have no meaning here", "remove it, or quote the value"),
             );
@@ -267,12 +267,12 @@ impl<'a> Builder<'a, '_> {
         let mut merged: &[Node] = &[];
         for [key, value] in children.as_chunks().0 {
             let Value::Scalar { text, plain } = &key.value else {
-                self.reader.report(key.line, Problem::new("a list or a map is used as a key", "make the key a name"));
+                self.problems.report(key.line, Problem::new("a list or a map is used as a key", "make the key a name"));
                 continue;
             };
             if let Some(first) = lines.insert(text, key.line) {
                 let cause = format!("the key {} is repeated; it is also on line {first}", quoted(text));
-                self.reader.report(key.line, Problem::new(cause, "keep one of them"));
+                self.problems.report(key.line, Problem::new(cause, "keep one of them"));
             } else if *plain && &**text == "<<" {
                 merged = if let Value::List(maps) = &value.value { maps } else { std::slice::from_ref(value) };
             } else {
@@ -284,7 +284,7 @@ impl<'a> Builder<'a, '_> {
         let mut taken = HashSet::new();
         for source in merged {
             if !matches!(source.value, Value::Map(_)) {
-                self.reader.report(source.line, Problem::new("`<<` merges only maps", "point it at an anchored map"));
+                self.problems.report(source.line, Problem::new("`<<` merges only maps", "point it at an anchored map"));
             }
             let fresh = |pair: &&Pair| !lines.contains_key(&*pair.key) && taken.insert(Rc::clone(&pair.key));
             pairs.extend(source.pairs().iter().filter(fresh).cloned());

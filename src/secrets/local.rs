@@ -17,7 +17,7 @@ const VERSION: u32 = 1;
 const SYSTEMD_NAME: &str = "credentials.key";
 const RESTORE: &str = "put back the right key file; or move the store away, and run `provision-users creds restore`";
 
-#[derive(Debug)]
+#[derive(Clone, Debug)]
 pub struct Local {
     path: PathBuf,
     key_file: PathBuf,

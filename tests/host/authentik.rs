@@ -83,7 +83,8 @@ fn no_match_is_a_warning_and_several_are_an_error() {
 
     host.converge(&format!("{OPS}{}{DEV2}{}", DEV1.replace("dev.one", "dev.one@b.example"), authentik.section()));
     assert_eq!(authentik.members(), ["dev.one@b.example", "ops.login", "visitor"]);
-    host.roster(&format!("{OPS}{DEV1}{DEV2}{}", authentik.section()));
+    let bare_again = DEV1.replace("dev.one", "dev.one, formerly: {authentik_user: dev.one@b.example}");
+    host.roster(&format!("{OPS}{bare_again}{DEV2}{}", authentik.section()));
     host.apply_exiting(1).says("matches several Authentik users");
     host.roster(&format!("{OPS}{}{DEV2}{}", DEV1.replace("dev.one", "dev.one@b.example"), authentik.section()));
     authentik.state().group.as_mut().unwrap().1.insert(1);

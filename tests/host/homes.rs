@@ -57,8 +57,8 @@ fn a_file_follows_the_roster_until_its_owner_edits_it() {
     assert_eq!(host.sh("cat /home/dev1/.ssh/authorized_keys"), second);
 
     host.sh_as("dev1", "echo '# mine' >>.ssh/authorized_keys");
-    host.converge(&with_key(&third)).says("is their own, and lacks 1 of the roster's keys");
-    assert_eq!(host.sh("cat /home/dev1/.ssh/authorized_keys"), format!("{second}\n# mine"));
+    host.converge(&with_key(&third));
+    assert_eq!(host.sh("cat /home/dev1/.ssh/authorized_keys"), format!("# mine\n{third}"));
 }
 
 #[test]

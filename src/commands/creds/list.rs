@@ -6,6 +6,7 @@ use jiff::Timestamp;
 use serde::Serialize;
 
 use crate::commands::{Exit, Invocation};
+use crate::engine::credentials::private::OWNER_ENTRY;
 use crate::model::{Credential, Finding, Kind, Owner, Topic, UserName, listed};
 use crate::report::status::table;
 use crate::report::text;
@@ -36,10 +37,11 @@ pub fn show(
     invocation: &Invocation,
     contents: &Contents,
     using: &BTreeMap<(Owner, String), BTreeSet<&UserName>>,
+    mut findings: Vec<Finding>,
 ) -> Exit {
-    let (mut rows, mut findings) = (Vec::new(), Vec::new());
+    let mut rows = Vec::new();
     for (owner, bundle) in contents {
-        for (name, credential) in bundle {
+        for (name, credential) in bundle.iter().filter(|(name, _)| *name != OWNER_ENTRY) {
             let used_by = using.get(&(owner.clone(), name.clone())).into_iter().flatten().copied().collect();
             match credential {
                 Ok(found @ Credential { kind, description, expires, .. }) => {

@@ -6,18 +6,18 @@ use std::path::Path;
 
 use jiff::Timestamp;
 
-use super::procedure::Procedure;
 use super::{Invocation, Outcome, refusal, require_root, secret_input};
-use crate::engine::Context;
-use crate::engine::credentials::resolve;
 use crate::engine::credentials::store::Store;
+use crate::engine::credentials::{private, resolve};
+use crate::engine::{self, Context};
+use crate::gated::Procedure;
 use crate::model::{
     Change, Credential, CredentialName, Effect, Finding, Kind, Owner, Problem, Secret, Topic, UserName, listed,
 };
 use crate::report::count;
 use crate::roster::Reference;
 use crate::secrets::backup::{self, Item};
-use crate::secrets::{Contents, import};
+use crate::secrets::{Bundle, Contents, import};
 use crate::sys::text;
 
 const SHORTEST_PASSPHRASE: usize = 12;
@@ -74,12 +74,21 @@ pub fn run(invocation: &Invocation, request: &Request<'_>) -> Outcome {
         if matches!(request, Request::List) { (None, invocation.context()?) } else { invocation.begin()? };
     let (section, clients) = (context.roster.credentials.clone().unwrap_or_default(), context.clients());
     let store = Store::open(&section, &clients).map_err(&refuse)?;
-    let contents = store.read(|_| true).map_err(&refuse)?;
+    let (contents, unreadable) = store.read(|_| true).map_err(&refuse)?;
     let using = resolve::users_of(&section, context.roster.users.iter(), &contents);
     let mut editor =
         StoreEditor { context: &context, store: &store, contents: &contents, procedure: Procedure::default() };
+    let concerned = |user: &UserName| match *request {
+        Request::Set { user: named, .. } | Request::Remove { user: named, .. } => named == Some(user),
+        Request::List | Request::Backup(_) => true,
+        _ => false,
+    };
+    let gaps = unreadable.into_iter().filter(|(user, _)| concerned(user));
+    let gaps: Vec<Finding> =
+        gaps.map(|(user, problem)| Finding::error(Some(&user), Topic::CREDENTIALS, problem)).collect();
     match *request {
-        Request::List => return Ok(list::show(invocation, &contents, &using)),
+        Request::List => return Ok(list::show(invocation, &contents, &using, gaps)),
+        Request::Set { .. } | Request::Remove { .. } if !gaps.is_empty() => return Err(gaps),
         Request::Set { name, user, kind, description, expires } => {
             editor.set(name, user, kind, secret, description, expires).map_err(&refuse)?;
         }
@@ -128,6 +137,7 @@ pub fn run(invocation: &Invocation, request: &Request<'_>) -> Outcome {
             );
         }
     }
+    editor.procedure.findings.extend(gaps);
     clients.begin_writing();
     Ok(invocation.show(&if invocation.dry_run {
         editor.procedure.describe()
@@ -155,6 +165,13 @@ impl<'a> StoreEditor<'a> {
         self.contents.get(owner)?.get(name)
     }
 
+    /// Refuses credentials that lie under a user's name and are someone else's.
+    fn check_owner(&self, owner: &Owner, bundle: Option<&Bundle>) -> Result<(), Problem> {
+        let (Some(name), Some(bundle)) = (owner.user(), bundle) else { return Ok(()) };
+        let Some(user) = self.context.roster.users.get(name) else { return Ok(()) };
+        private::check_owner(bundle, name, user, self.context.ledger.people.get(name))
+    }
+
     fn put(&mut self, Item { owner, name, credential }: Item) {
         let (effect, verb) = match self.find(&owner, &name) {
             Some(Ok(found)) if *found == credential => return,
@@ -170,7 +187,9 @@ impl<'a> StoreEditor<'a> {
             ),
             self.store,
         );
-        self.procedure.add(change, move |_| store.write(&owner, &vec![(name, Some(credential))]));
+        let user = owner.user().and_then(|user| self.context.roster.users.get(user));
+        let edits = [(name, Some(credential))].into_iter().chain(user.map(private::owner_entry)).collect();
+        self.procedure.add(change, move |_| store.write(&owner, &edits));
     }
 
     fn set(
@@ -186,6 +205,10 @@ impl<'a> StoreEditor<'a> {
             return Err(Problem::new(format!("{user} is not in the roster"), "correct the name, or list them first"));
         }
         let owner = owner_of(user);
+        self.check_owner(&owner, self.contents.get(&owner))?;
+        if let Some(user) = user {
+            engine::check_claim(self.context, user)?;
+        }
         let old = self.find(&owner, name).and_then(|found| found.as_ref().ok());
         let kind = kind
             .or(old.map(|old| old.kind))
@@ -246,7 +269,11 @@ impl<'a> StoreEditor<'a> {
             Effect::Add,
             None,
             Topic::CREDENTIALS,
-            format!("back up {} to {}", count(items.len(), "credential"), file.display()),
+            format!(
+                "back up {} to {}",
+                count(items.iter().filter(|item| item.name != private::OWNER_ENTRY).count(), "credential"),
+                file.display()
+            ),
         );
         self.procedure.add(change, move |_| backup::write(&file, &passphrase, &items));
         Ok(())
@@ -254,7 +281,20 @@ impl<'a> StoreEditor<'a> {
 
     /// A different value that is already there may be the newer one, so it stays unless told.
     fn take_in(&mut self, items: Vec<Item>, overwrite: bool) {
-        for item in items {
+        let mut incoming = Contents::new();
+        for Item { owner, name, credential } in &items {
+            incoming.entry(owner.clone()).or_default().insert(name.clone(), Ok(credential.clone()));
+        }
+        incoming.retain(|owner, bundle| {
+            let checked =
+                self.check_owner(owner, Some(bundle)).and_then(|()| self.check_owner(owner, self.contents.get(owner)));
+            checked
+                .map_err(|problem| self.procedure.warn(owner.user(), Topic::CREDENTIALS, problem.at("left out")))
+                .is_ok()
+        });
+        for item in
+            items.into_iter().filter(|item| incoming.contains_key(&item.owner) && item.name != private::OWNER_ENTRY)
+        {
             match self.find(&item.owner, &item.name) {
                 // The next holder of the name would be given it.
                 _ if item.owner.user().is_some_and(|user| !self.context.roster.users.contains_key(user)) => {

@@ -2,7 +2,7 @@
 
 use std::time::{Duration, Instant};
 
-use crate::host::accounts;
+use crate::host::presence::Presence;
 use crate::model::{Account, Problem, listed};
 use crate::roster::Roster;
 use crate::sys::processes::Process;
@@ -19,7 +19,8 @@ pub fn own_units(roster: &Roster, account: &Account) -> Vec<String> {
         .collect()
 }
 
-pub fn wait(roster: &Roster, account: &Account, patience: Duration) -> Result<(), Problem> {
+pub fn wait(roster: &Roster, presence: &Presence, patience: Duration) -> Result<(), Problem> {
+    let account = &presence.account;
     let units = own_units(roster, account);
     // Their servers always run. A terminal or an agent inside one is work.
     let is_work = |process: &Process| {
@@ -27,12 +28,11 @@ pub fn wait(roster: &Roster, account: &Account, patience: Duration) -> Result<()
     };
     let (start, mut announced) = (Instant::now(), false);
     loop {
-        let why =
-            match accounts::presence(account).processes().map(|running| listed(running.into_iter().filter(is_work))) {
-                Ok(work) if work.is_empty() => return Ok(()),
-                Ok(work) => work,
-                Err(problem) => problem.cause,
-            };
+        let why = match presence.processes().map(|running| listed(running.into_iter().filter(is_work))) {
+            Ok(work) if work.is_empty() => return Ok(()),
+            Ok(work) => work,
+            Err(problem) => problem.cause,
+        };
         if start.elapsed() >= patience {
             return Err(Problem::new(
                 format!("{} counts as busy: {why}", account.name),

@@ -2,26 +2,23 @@
 
 mod idle;
 mod record;
-mod standing;
+mod restart;
 
+use std::collections::BTreeSet;
 use std::path::Path;
 use std::time::Duration;
 
 use self::record::Rollback;
-use super::procedure::Procedure;
 use super::{Invocation, Outcome, confirmed, refusal, spare_last_admin};
-use crate::engine::{self, Context, Options};
-use crate::home::clone;
-use crate::home::inherit::Base;
-use crate::home::kubeconfig::Cluster;
+use crate::engine::{self, Context, Excess, Goal, Holder, Obstacle, Options, Scope, Snapshot, Subjects};
+use crate::gated::Procedure;
 use crate::home::swap::{self, Becomes, Before, Made, Place};
 use crate::home::worker::{self, Job, Task};
-use crate::host::shell;
-use crate::ledger;
-use crate::model::{Account, Change, Digest, Finding, Problem, Tier, Topic, UserName};
+use crate::host::presence::Presence;
+use crate::ledger::{self, Ledger, Origin, Record};
+use crate::model::{Account, Change, Digest, Problem, Tier, Topic, UserName};
 use crate::report::Report;
-use crate::roster::User;
-use crate::services::Clients;
+use crate::roster::{Grantee, User};
 use crate::sys::lock::Lock;
 use crate::sys::{files, process};
 
@@ -39,20 +36,29 @@ pub fn run(invocation: &Invocation, request: Request<'_>) -> Outcome {
     // The long wait holds no lock. The short look after it, under the lock, is the one that counts.
     let wait = |context: &Context, patience: Option<Duration>| {
         let (account, _) = admit(context, &request, invocation.dry_run)?;
+        let presence = Presence::of(&account, &context.ledger.people.get(name).cloned().unwrap_or_default());
         patience
             .filter(|_| !invocation.dry_run)
-            .map_or(Ok(()), |patience| idle::wait(&context.roster, &account, patience))
+            .map_or(Ok(()), |patience| idle::wait(&context.roster, &presence, patience))
     };
     super::require_root()?;
     wait(&invocation.context()?, request.wait).map_err(&refuse)?;
     let (lock, context) = invocation.begin()?;
     wait(&context, request.wait.map(|_| Duration::ZERO)).map_err(&refuse)?;
 
-    let (account, user) = admit(&context, &request, invocation.dry_run).map_err(&refuse)?;
+    let (account, _) = admit(&context, &request, invocation.dry_run).map_err(&refuse)?;
+    let (clients, holder, grantee);
+    clients = context.clients();
+    let subjects = Subjects::observe(Scope { context: &context, clients: &clients });
+    let mut ledger;
+    (holder, grantee, ledger) = identify(&context, &subjects, &account).map_err(&refuse)?;
+    let cutover =
+        Cutover { context: &context, subjects: &subjects, holder: &holder, grantee: &grantee, lock: lock.as_ref() };
+    clients.begin_writing();
     let (action, done) = if request.rollback {
-        ("rollback", roll_back(&context, lock.as_ref(), &account, user))
+        ("rollback", cutover.roll_back(&mut ledger))
     } else {
-        ("cutover", cut_over(invocation, &context, lock.as_ref(), &account, user))
+        ("cutover", cutover.go_ahead(invocation, &mut ledger))
     };
     let (report, remains) = done.map_err(&refuse)?;
     Ok(invocation.conclude(name, action, report, remains))
@@ -63,7 +69,7 @@ fn admit<'a>(context: &'a Context, request: &Request<'_>, dry_run: bool) -> Resu
     let user = context.users().get(name).copied();
     let user = user.ok_or_else(|| {
         Problem::new(
-            format!("{name} is not in the roster for this host, or is held"),
+            format!("{name} is not in the roster for this host, has expired, or is held"),
             "list them with the tier that they should have",
         )
     })?;
@@ -83,51 +89,31 @@ fn admit<'a>(context: &'a Context, request: &Request<'_>, dry_run: bool) -> Resu
     Ok((entry.account(name), user))
 }
 
-fn survey_home(
+/// A cutover settles a tier that differs. It gives nobody an account or a key that is someone else's.
+fn identify<'a>(
     context: &Context,
+    subjects: &Subjects<'a>,
     account: &Account,
-    user: &User,
-    stamp: String,
-) -> Result<(Vec<Place>, Made), Problem> {
-    let roster = &context.roster;
-    let base = roster.base().map(|path| Base::read(path, &context.ledger)).transpose()?;
-    let others = context
-        .database
-        .users
-        .values()
-        .filter(|entry| entry.uid != account.uid && (!entry.uid.is_system() || entry.uid.0 == 0));
-    let targets = roster
-        .base()
-        .into_iter()
-        .chain([Path::new(shell::LAUNCHER)])
-        .flat_map(|path| [Some(path.to_owned()), path.canonicalize().ok()])
-        .flatten()
-        .collect();
-    let wanted = swap::Wanted {
-        clones: roster
-            .repo
-            .iter()
-            .flat_map(|repo| clone::orders(user, repo))
-            .map(|order| order.place().trim_start_matches("~/").into())
-            .collect(),
-        kubeconfig: roster
-            .kubernetes
-            .as_ref()
-            .map(|section| Cluster::read(section, context.trust()))
-            .transpose()?
-            .map(|cluster| cluster.render(user)),
-        launcher: shell::LAUNCHER.into(),
-        base: base.map(|base| {
-            (
-                base.path.canonicalize().unwrap_or_default(),
-                base.links.keys().map(|(folder, name)| Path::new(folder).join(name)).collect(),
-            )
-        }),
-        other_homes: others.map(|entry| entry.home.clone()).filter(|home| !account.home.starts_with(home)).collect(),
-        stamp,
-    };
-    let made = Made { targets, kubeconfig: wanted.kubeconfig.as_ref().map(Digest::of) };
-    Ok((worker::call(Task::Survey, account, &wanted, process::DEADLINE, |_| {})?, made))
+) -> Result<(Holder, Grantee<'a>, Ledger), Problem> {
+    let (name, mut plan) = (&account.name, subjects.identify(Options::default()));
+    if let Some(block) = plan.blocks.remove(name).filter(|block| block.obstacle != Obstacle::Mismatch) {
+        return Err(block.problem);
+    }
+    if plan.ledger.account(name).is_none_or(|record| record.uid != account.uid) {
+        if let Some((other, _)) = plan.ledger.accounts().find(|(_, record)| record.uid == account.uid) {
+            return Err(Problem::new(
+                format!("UID {} is that of {other}", account.uid),
+                "`provision-users plan` says what to do",
+            ));
+        }
+        plan.ledger.person_mut(name).set_account(Record::new(account, Origin::Adopted));
+    }
+    let grantee = plan.grantees.into_iter().find(|grantee| grantee.name == name);
+    let (mut holder, grantee) = Holder::member(context, &plan.ledger, name)
+        .zip(grantee)
+        .ok_or_else(|| Problem::new(format!("the ledger does not know {name}"), "run `provision-users apply` first"))?;
+    holder.account = account.clone();
+    Ok((holder, grantee, plan.ledger))
 }
 
 fn describe(name: &UserName, place: &Place) -> Option<Change> {
@@ -147,104 +133,140 @@ fn describe(name: &UserName, place: &Place) -> Option<Change> {
     Some(Change::update(name, Topic::HOME, summary))
 }
 
-fn cut_over(
-    invocation: &Invocation,
-    context: &Context,
-    lock: Option<&Lock>,
-    account: &Account,
-    user: &User,
-) -> Result<(Report, Vec<String>), Problem> {
-    let (name, clients) = (&account.name, context.clients());
-    let standing::Survey { now, tier, foreign } = standing::survey(context, &clients, account, user)?;
-    let earlier = Rollback::load(name)?.filter(|record| record.uid == account.uid);
-    // A cutover that was cut short goes on under its own record, which alone knows how things were.
-    let mut record = earlier.clone().filter(|record| !record.finished).unwrap_or_else(|| now.clone());
-    let (found, made) = survey_home(context, account, user, ledger::stamp(record.began))?;
-    record.made = made;
-    let known = std::mem::take(&mut record.places);
-    let is_new = |place: &Place| {
-        !known
-            .iter()
-            .any(|old| old.path == place.path || old.before != Before::Absent && place.path.starts_with(&old.path))
-    };
-    record.places = known.iter().cloned().chain(found.into_iter().filter(is_new)).collect();
-
-    let (places, mut procedure) = (record.places.clone(), Procedure::default());
-    standing::plan(context, &clients, name, (&now, &tier), &mut procedure);
-    for (change, place) in places.iter().filter_map(|place| Some((describe(name, place)?, place))) {
-        procedure.add(change, |_| worker::run_one(account, &Job::Swap(place.clone())).map(drop));
-    }
-    let is_recorded = !procedure.steps.is_empty() || earlier.as_ref().is_none_or(|record| !record.finished);
-    standing::plan_restart(context, account, &tier.groups, &mut procedure);
-    let leftovers = standing::leftovers(context, account, user, &foreign)
-        .into_iter()
-        .map(|(subject, problem)| Finding::error(Some(name), subject, problem));
-    let remains = vec![format!("their own files; `cutover {name} --rollback` puts everything back")];
-    let Some(lock) = lock else {
-        procedure.findings.extend(leftovers);
-        return Ok((procedure.describe(), remains));
-    };
-
-    if is_recorded {
-        record.save(name)?;
-    }
-    let mut report = carry_out(context, &clients, procedure);
-    match invocation.context() {
-        Ok(context) => {
-            let clients = context.clients();
-            report.merge(engine::apply_for(
-                name,
-                lock,
-                &context,
-                &clients,
-                engine::plan(&context, &clients, Options::default()),
-            ));
-        }
-        Err(findings) => report.findings.extend(findings),
-    }
-    if is_recorded && report.errors() == 0 {
-        report.keep(Rollback { finished: true, ..record }.save(name));
-    }
-    leftovers.for_each(|finding| report.note(finding));
-    Ok((report, remains))
+struct Cutover<'s, 'a> {
+    context: &'a Context,
+    subjects: &'s Subjects<'a>,
+    holder: &'a Holder,
+    grantee: &'a Grantee<'a>,
+    /// `None` in a dry run.
+    lock: Option<&'s Lock>,
 }
 
-fn carry_out(context: &Context, clients: &Clients<'_>, procedure: Procedure<'_>) -> Report {
-    clients.begin_writing();
-    let mut ledger = context.ledger.clone();
-    let mut report = procedure.attempt_all(&mut ledger);
-    report.keep(ledger.save());
-    report
-}
-
-fn roll_back(
-    context: &Context,
-    lock: Option<&Lock>,
-    account: &Account,
-    user: &User,
-) -> Result<(Report, Vec<String>), Problem> {
-    let (name, clients) = (&account.name, context.clients());
-    let record = Rollback::load(name)?.filter(|record| record.uid == account.uid && record.k8s_user == user.k8s_user);
-    let record = record
-        .ok_or_else(|| Problem::new(format!("no cutover of {name} is on record"), "there is nothing to roll back"))?;
-    let now = standing::survey(context, &clients, account, user)?.now;
-    let (stamp, mut procedure) = (ledger::stamp(ledger::now()), Procedure::default());
-    standing::plan(context, &clients, name, (&now, &record), &mut procedure);
-    standing::plan_restart(context, account, &record.groups, &mut procedure);
-    procedure.add(Change::update(name, Topic::HOME, "put the home back as it was"), |_| {
-        record.places.iter().try_for_each(|place| {
-            worker::run_one(account, &Job::Undo(place.clone(), record.made.clone(), stamp.clone())).map(drop)
+impl Cutover<'_, '_> {
+    /// Any subject that cannot be read refuses the whole command: half a record could not put everything back.
+    fn record(&self) -> Result<Rollback, Problem> {
+        let mut held = Snapshot::default();
+        self.subjects.all.iter().try_for_each(|subject| subject.snapshot(self.holder, &mut held))?;
+        let (uid, k8s_user) = (self.holder.account.uid, self.grantee.user.k8s_user.clone());
+        Ok(Rollback {
+            began: ledger::now(),
+            finished: false,
+            uid,
+            k8s_user,
+            places: Vec::new(),
+            made: Made::default(),
+            held,
         })
-    });
-    let remains = vec![format!(
-        "whatever they changed since the cutover; where that was in the way, its name now ends in .after-cutover-{stamp}"
-    )];
-    if lock.is_none() {
-        return Ok((procedure.describe(), remains));
     }
-    let mut report = carry_out(context, &clients, procedure);
-    if report.errors() == 0 {
-        report.keep(files::remove(&record::path(name)));
+
+    /// Adds to `record` each place in the home that it does not have yet.
+    fn survey_home(&self, record: &mut Rollback) -> Result<(), Problem> {
+        let (context, account) = (self.context, &self.holder.account);
+        let others = context
+            .database
+            .users
+            .values()
+            .filter(|entry| entry.uid != account.uid && (!entry.uid.is_system() || entry.uid.0 == 0));
+        let mut wanted = swap::Wanted {
+            other_homes: others
+                .map(|entry| entry.home.clone())
+                .filter(|home| !account.home.starts_with(home))
+                .collect(),
+            stamp: ledger::stamp(record.began),
+            ..swap::Wanted::default()
+        };
+        self.subjects.all.iter().try_for_each(|subject| subject.claim_home(self.grantee.user, &mut wanted))?;
+        let targets = context.roster.base().into_iter().chain([wanted.launcher.as_path()]);
+        let targets =
+            targets.flat_map(|path: &Path| [Some(path.to_owned()), path.canonicalize().ok()]).flatten().collect();
+        record.made = Made { targets, kubeconfig: wanted.kubeconfig.as_ref().map(Digest::of) };
+        let mut found: Vec<Place> = worker::call(Task::Survey, account, &wanted, process::DEADLINE, |_| {})?;
+        let covers = |old: &Place, new: &Place| {
+            old.path == new.path || old.before != Before::Absent && new.path.starts_with(&old.path)
+        };
+        found.retain(|new| !record.places.iter().any(|old| covers(old, new)));
+        record.places.append(&mut found);
+        Ok(())
     }
-    Ok((report, remains))
+
+    fn go_ahead(&self, invocation: &Invocation, ledger: &mut Ledger) -> Result<(Report, Vec<String>), Problem> {
+        let (context, holder, name) = (self.context, self.holder, self.holder.name());
+        let (now, earlier) = (self.record()?, Rollback::load(holder)?);
+        let is_new_or_unfinished = earlier.as_ref().is_none_or(|record| !record.finished);
+        // A cutover that was cut short goes on under its own record, which alone knows how things were.
+        let mut record = earlier.filter(|record| !record.finished).unwrap_or(now);
+        let mut excess = Excess::default();
+        self.subjects
+            .all
+            .iter()
+            .try_for_each(|subject| subject.excess(holder, Goal::Tier(self.grantee), &mut excess))?;
+        let Excess { mut procedure, leftovers, .. } = excess;
+        self.survey_home(&mut record)?;
+        for (change, place) in record.places.iter().filter_map(|place| Some((describe(name, place)?, place.clone()))) {
+            procedure.add(change, move |_| worker::run_one(&holder.account, &Job::Swap(place)).map(drop));
+        }
+        let is_recorded = !procedure.steps.is_empty() || is_new_or_unfinished;
+        let beyond = context.database.groups_beyond(name, &context.roster.groups_of(self.grantee.user.tier));
+        let kept = context.database.listed_groups(name).iter().filter(|group| !beyond.contains(&group.as_str()));
+        restart::plan(context, holder, &kept.cloned().collect(), &mut procedure);
+        let remains = vec![format!("their own files; `cutover {name} --rollback` puts everything back")];
+        let Some(lock) = self.lock else {
+            procedure.findings.extend(leftovers);
+            return Ok((procedure.describe(), remains));
+        };
+
+        if is_recorded {
+            record.save(holder)?;
+        }
+        let mut report = procedure.attempt_all(ledger);
+        report.keep(ledger.save());
+        match invocation.context() {
+            Ok(context) => {
+                let clients = context.clients();
+                let plan = engine::plan(&context, &clients, Options::default());
+                report.merge(engine::apply_for(name, lock, &context, &clients, plan));
+            }
+            Err(findings) => report.findings.extend(findings),
+        }
+        if is_recorded && report.errors() == 0 {
+            report.keep(Rollback { finished: true, ..record }.save(holder));
+        }
+        for finding in leftovers {
+            report.note(finding);
+        }
+        Ok((report, remains))
+    }
+
+    fn roll_back(&self, ledger: &mut Ledger) -> Result<(Report, Vec<String>), Problem> {
+        let (holder, name) = (self.holder, self.holder.name());
+        let record = Rollback::load(holder)?.filter(|record| record.k8s_user == self.grantee.user.k8s_user);
+        let Rollback { places, made, held, .. } = record.ok_or_else(|| {
+            Problem::new(format!("no cutover of {name} is on record"), "there is nothing to roll back")
+        })?;
+        let (stamp, mut procedure) = (ledger::stamp(ledger::now()), Procedure::default());
+        self.subjects.all.iter().try_for_each(|subject| subject.roll_back(holder, &held, &mut procedure))?;
+        restart::plan(
+            self.context,
+            holder,
+            &held.get::<BTreeSet<String>>("groups")?.unwrap_or_default(),
+            &mut procedure,
+        );
+        let remains = vec![format!(
+            "whatever they changed since the cutover; where that was in the way, its name now ends in .after-cutover-{stamp}"
+        )];
+        procedure.add(Change::update(name, Topic::HOME, "put the home back as it was"), move |_| {
+            let undo =
+                |place| worker::run_one(&holder.account, &Job::Undo(place, made.clone(), stamp.clone())).map(drop);
+            places.into_iter().try_for_each(undo)
+        });
+        if self.lock.is_none() {
+            return Ok((procedure.describe(), remains));
+        }
+        let mut report = procedure.attempt_all(ledger);
+        report.keep(ledger.save());
+        if report.errors() == 0 {
+            report.keep(files::remove(&record::path(holder)));
+        }
+        Ok((report, remains))
+    }
 }

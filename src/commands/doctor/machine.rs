@@ -7,7 +7,7 @@ use crate::engine::Context;
 use crate::model::{Problem, Topic, listed};
 use crate::report::checks::Checks;
 use crate::secrets::scan;
-use crate::sys::{files, process};
+use crate::sys::files;
 
 const MACHINE_LAYER: [&str; 6] =
     ["/etc/claude-code", "/etc/codex", "/etc/gemini-cli", "/etc/skel", "/etc/profile.d", "/etc/environment"];
@@ -24,14 +24,6 @@ pub fn check(context: &Context, checks: &mut Checks) {
         )
     });
     checks.record(None, Topic::SETTINGS, "no-public-secret", leak);
-
-    if let Some(section) = &roster.kubernetes {
-        let needed = std::iter::once("kubectl").chain(section.oidc_login().map(|_| "kubectl-oidc_login"));
-        let missing = listed(needed.filter(|program| !process::is_installed(program)));
-        let problem = (!missing.is_empty())
-            .then(|| Problem::new(format!("not installed: {missing}"), "run `provision-users setup`"));
-        checks.record(None, Topic::KUBECONFIG, "kubelogin", problem);
-    }
 }
 
 /// The places of secrets in the files under `root` that everyone can read. Never the values.

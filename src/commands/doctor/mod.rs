@@ -1,11 +1,10 @@
 //! `doctor`: what each user can and cannot really do. It changes nothing.
 
 mod machine;
-mod remote;
 mod users;
 
 use super::{Exit, Invocation, Outcome, require_root};
-use crate::engine::{self, Options};
+use crate::engine::{Options, Scope, Subjects};
 use crate::model::{Problem, Topic};
 use crate::report::checks::Checks;
 use crate::report::count;
@@ -14,8 +13,9 @@ pub fn run(invocation: &Invocation) -> Outcome {
     require_root()?;
     let context = invocation.context()?;
     let clients = context.clients();
-    let plan = engine::plan(&context, &clients, Options::default());
-    let mut checks = Checks { findings: plan.said.findings.clone(), ..Checks::default() };
+    let subjects = Subjects::observe(Scope { context: &context, clients: &clients });
+    let plan = subjects.plan(Options::default());
+    let mut checks = Checks { findings: plan.steps.findings.clone(), ..Checks::default() };
 
     let changes = plan.changes();
     let drift = changes.first().map(|first| {
@@ -27,7 +27,8 @@ pub fn run(invocation: &Invocation) -> Outcome {
     checks.record(None, Topic::ROSTER, "converged", drift);
     machine::check(&context, &mut checks);
     users::check(&context, &plan, &mut checks);
-    remote::check(&context, &clients, &plan.people, &mut checks);
+    clients.begin_writing();
+    subjects.all.iter().for_each(|subject| subject.check(&plan, &mut checks));
     invocation.print(&checks, |out| checks.write(out));
     Ok(Exit::after(&checks.findings))
 }

@@ -7,7 +7,9 @@ use std::path::{Path, PathBuf};
 use std::time::Duration;
 
 use crate::engine::{Context, RunPlan};
-use crate::home::probe::{self, Probe};
+use crate::home::probe::Probe;
+use crate::home::worker;
+use crate::host::units::ServerState;
 use crate::model::{Port, Problem, ServiceName, Tier, Topic};
 use crate::report::checks::Checks;
 use crate::roster::Member;
@@ -59,13 +61,9 @@ impl Targets {
 
 pub fn check(context: &Context, plan: &RunPlan<'_>, checks: &mut Checks) {
     let (targets, listeners) = (Targets::find(context), sockets::listeners().unwrap_or_default());
-    let waiting: Vec<_> = plan
-        .said
-        .states
-        .iter()
-        .filter(|state| matches!(state.word, "parked" | "waiting"))
-        .map(|state| &state.user)
-        .collect();
+    let (servers, ledger) = (&plan.servers, &plan.ledger);
+    let is_kept_down =
+        |member: &Member<'_>| matches!(servers.get(member.name()), Some(ServerState::Parked | ServerState::Waiting));
     let members: Vec<&Member<'_>> = plan
         .members
         .iter()
@@ -76,9 +74,7 @@ pub fn check(context: &Context, plan: &RunPlan<'_>, checks: &mut Checks) {
         if member.user.tier != Tier::Admin {
             verdicts.push((Topic::ACCOUNT, "no-sudo", sudo(context, member)));
         }
-        if let Some(port) =
-            plan.ledger.port(&ServiceName::t3(), member.name()).filter(|_| !waiting.contains(&member.name()))
-        {
+        if let Some(port) = ledger.port(&ServiceName::t3(), member.name()).filter(|_| !is_kept_down(member)) {
             let answers = listeners.get(&port) == Some(&member.account.uid) && answers(port);
             let remedy = format!("see `journalctl -u {}`", ServiceName::t3().unit(member.name()));
             verdicts.push((
@@ -153,7 +149,7 @@ fn try_files(context: &Context, member: &Member<'_>, targets: &Targets) -> Vec<V
         ]);
     }
     let probes: Vec<Probe> = trials.iter().map(|(_, _, probe, ..)| probe.clone()).collect();
-    let found = match probe::run(&member.account, &probes) {
+    let found = match worker::probe(&member.account, &probes) {
         Ok(found) => found,
         Err(problem) => return vec![(Topic::ACCOUNT, "probe", Some(problem))],
     };

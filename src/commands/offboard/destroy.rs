@@ -1,106 +1,144 @@
 //! Stage 3: the account and its home go, once an archive of them has been read back and compared.
 
 use std::cell::OnceCell;
+use std::collections::BTreeSet;
 use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
 use std::rc::Rc;
 
 use anyhow::Context as _;
 
-use super::gate::Leaver;
-use super::{Work, cut, progress};
-use crate::engine::Context;
-use crate::host::accounts;
+use crate::engine::{self, Context, Excess, Goal, Holder, Occasion, Scope};
+use crate::gated::{Permit, Procedure};
 use crate::host::accounts::login::Shadow;
-use crate::host::archive::{self, Inventory, Manifest, Sources};
-use crate::host::ports;
-use crate::ledger::{self, Origin};
-use crate::model::{Account, Change, Problem, Remedy, Topic, Uid, listed};
+use crate::host::accounts::subordinates::Table;
+use crate::host::archive::{self, Inventory, Manifest, Owner, Sources};
+use crate::host::{accounts, ports};
+use crate::ledger::{self, Origin, holds};
+use crate::model::{Account, Change, Problem, Remedy, ServiceName, Topic, Uid, listed};
 use crate::report::Progress;
-use crate::services::Clients;
-use crate::sys::{files, mounts, passwd, trust};
+use crate::sys::{files, mounts, trust};
 
-pub fn plan<'a>(context: &'a Context, clients: &'a Clients<'_>, leaver: &'a Leaver<'_>) -> Result<Work<'a>, Problem> {
-    let (name, account, mut work) = (leaver.name, leaver.account(), Work::default());
-    if leaver.record.origin == Origin::External {
-        return Err(Problem::new(
-            "the account is external, and its home may serve other hosts",
-            "remove both through the directory",
-        ));
+/// What the archive holds: known from writing it, or read from it again.
+struct CheckedCopy {
+    path: PathBuf,
+    inventory: OnceCell<Inventory>,
+}
+
+impl CheckedCopy {
+    fn delete(&self, tree: &Path, archived_as: &Path, owner: Uid, permit: &Permit) -> Result<(), Problem> {
+        match self.inventory.get() {
+            Some(inventory) => inventory.delete(tree, archived_as, owner, permit),
+            None => archive::read_inventory(&self.path)?.delete(tree, archived_as, owner, permit),
+        }
     }
-    let home = check_home(context, &account)?;
-    let mail = Some(Path::new("/var/mail").join(&**name))
-        .filter(|mail| mail.symlink_metadata().is_ok_and(|found| found.is_file() && found.uid() == account.uid.0));
-    cut::keep_locked(leaver, &mut work.procedure);
-    cut::end_presence(leaver, &mut work.procedure);
+}
 
-    let stamp = [leaver.progress.cut, leaver.progress.restored]
-        .into_iter()
-        .flatten()
-        .map(ledger::stamp)
-        .collect::<Vec<_>>()
-        .join("-");
-    let folder = &context.roster.offboard.archive_dir;
-    let path = leaver.progress.archive.clone().unwrap_or_else(|| folder.join(format!("{name}-{stamp}.tar.zst")));
-    work.remains.push(format!("the archive {}, which `restore` brings back", path.display()));
-    work.remains
+pub fn plan<'a>(scope: Scope<'a>, holder: &'a Holder) -> Result<Excess<'a>, Problem> {
+    let (context, name, account) = (scope.context, holder.name(), &holder.account);
+    if holder.record.origin == Origin::External {
+        let cause = "the account is external, and its home may serve other hosts";
+        return Err(Problem::new(cause, "remove both through the directory"));
+    }
+    let home = check_home(context, account)?;
+    let mut excess = Excess::default();
+    let take = |occasion, excess: &mut Excess<'a>| {
+        engine::each_for(scope, occasion).try_for_each(|(_, subject)| subject.excess(holder, Goal::Destroyed, excess))
+    };
+    take(Occasion::Archive, &mut excess)?;
+    let (mail, env_files) = (mail_of(holder), env_files_of(context, holder));
+    let trees: Vec<PathBuf> = home.iter().chain(&mail).chain(&env_files).cloned().collect();
+    let copy = plan_archive(context, holder, home.as_deref(), trees, &mut excess.procedure)?;
+    excess.remains.push(format!("the archive {}, which `restore` brings back", copy.path.display()));
+    excess
+        .remains
         .push(format!("any file outside the home that UID {} owns; that number is never given out again", account.uid));
-    let env_files: Vec<PathBuf> =
-        context.ledger.ports.keys().map(|service| ports::env_path(service, name).into()).collect();
-    let inventory = Rc::new(OnceCell::new());
-    // The home is whole or gone, never half deleted. While it is whole, it is archived afresh.
-    if leaver.progress.archive.is_none() || home.is_some() && leaver.entry.is_some() {
-        check_folder(context, folder, home.as_deref())?;
-        let present = env_files.iter().filter(|file| file.symlink_metadata().is_ok());
-        let (manifest, trees) =
-            (manifest(context, leaver)?, home.iter().chain(&mail).chain(present).cloned().collect());
-        let (path, inventory) = (path.clone(), Rc::clone(&inventory));
-        work.procedure.add(
-            Change::add(name, Topic::ACCOUNT, format!("archive to {}, and compare", path.display())),
-            move |ledger| {
-                let _ = inventory.set(write_archive(&path, &manifest, trees)?);
-                if let Some(progress) = progress(ledger, name) {
-                    progress.archive = Some(path);
-                }
-                ledger.save()
-            },
-        );
-    } else if !path.is_file() {
-        return Err(Problem::new(
-            format!("the archive {} is gone", path.display()),
-            "put it back, then run the stage again",
-        ));
-    }
+    take(Occasion::Destroy, &mut excess)?;
 
-    super::credentials::purge(context, clients, leaver, &mut work)?;
     let doomed = archive::doomed_path(&account.home);
     if home.is_some() || doomed.exists() {
-        let account = account.clone();
-        work.procedure.add(
-            Change::remove(name, Topic::ACCOUNT, format!("delete {}", account.home.display())),
-            move |_| {
-                archive::clear_leftover(&account, &path)?;
-                let Some(home) = home else { return Ok(()) };
-                refuse_mounts(&home)?;
-                files::rename(&home, &doomed)?;
-                match inventory.get() {
-                    Some(inventory) => inventory.delete(&doomed, &home, account.uid),
-                    None => archive::clear_leftover(&account, &path),
-                }
-            },
-        );
+        let (change, copy) =
+            (Change::remove(name, Topic::ACCOUNT, format!("delete {}", account.home.display())), Rc::clone(&copy));
+        excess.procedure.add_removal(change, move |_, permit| {
+            archive::clear_leftover(account, &copy.path, permit)?;
+            let Some(home) = home else { return Ok(()) };
+            refuse_mounts(&home)?;
+            files::rename(&home, &doomed)?;
+            copy.delete(&doomed, &home, account.uid, permit)
+        });
     }
-    work.procedure.add(
-        Change::remove(name, Topic::ACCOUNT, "delete the account, its mail, its jobs and its port files"),
-        move |ledger| {
-            accounts::delete(name, account.gid)?;
-            mail.into_iter().chain(env_files).try_for_each(|file: PathBuf| files::remove(&file))?;
-            files::remove_tree(&accounts::shelf(name))?;
-            ledger.retire(name);
-            Ok(())
-        },
-    );
-    Ok(work)
+    let change = Change::remove(name, Topic::ACCOUNT, "delete the account, its mail, its jobs and its port files");
+    excess.procedure.add_removal(change, move |ledger, permit| {
+        mail.iter().try_for_each(|mail| copy.delete(mail, mail, account.uid, permit))?;
+        accounts::delete(name, account.gid, permit)?;
+        env_files.iter().try_for_each(|file| files::remove(file))?;
+        files::remove_tree(&holder.presence().shelf)?;
+        holds::remove(account.uid)?;
+        ledger.retire(name);
+        Ok(())
+    });
+    Ok(excess)
+}
+
+fn mail_of(holder: &Holder) -> Vec<PathBuf> {
+    let is_theirs = |found: std::fs::Metadata| found.is_file() && found.uid() == holder.account.uid.0;
+    let boxes = holder.person.names(holder.name()).map(|name| Path::new("/var/mail").join(&**name));
+    boxes.filter(|mail| mail.symlink_metadata().is_ok_and(is_theirs)).collect()
+}
+
+fn env_files_of(context: &Context, holder: &Holder) -> Vec<PathBuf> {
+    let mut services = context.roster.all_services().into_keys().collect::<BTreeSet<_>>();
+    services.extend(context.ledger.services().into_iter().cloned());
+    let names = holder
+        .person
+        .names(holder.name())
+        .filter(|name| *name == holder.name() || context.ledger.account(name).is_none());
+    let files =
+        names.flat_map(|name| services.iter().map(move |service| PathBuf::from(ports::env_path(service, name))));
+    files.filter(|file| file.symlink_metadata().is_ok()).collect()
+}
+
+fn plan_archive<'a>(
+    context: &Context,
+    holder: &'a Holder,
+    home: Option<&Path>,
+    trees: Vec<PathBuf>,
+    procedure: &mut Procedure<'a>,
+) -> Result<Rc<CheckedCopy>, Problem> {
+    let (name, folder) = (holder.name(), &context.roster.offboard.archive_dir);
+    let progress = holder.record.offboarding.clone().unwrap_or_default();
+    let stamp =
+        [progress.cut, progress.restored].into_iter().flatten().map(ledger::stamp).collect::<Vec<_>>().join("-");
+    let path =
+        progress.archive.clone().unwrap_or_else(|| free_name(folder, &format!("{name}-{stamp}"), holder.account.uid));
+    let copy = Rc::new(CheckedCopy { path, inventory: OnceCell::new() });
+    // The home is whole or gone, never half deleted. While it is whole, it is archived afresh.
+    let is_whole = home.is_some() && context.database.users.contains_key(&**name);
+    if progress.archive.is_some() && !is_whole {
+        if !copy.path.is_file() {
+            let cause = format!("the archive {} is gone", copy.path.display());
+            return Err(Problem::new(cause, "put it back, then run the stage again"));
+        }
+        return Ok(copy);
+    }
+    check_folder(context, folder, home)?;
+    let (manifest, written) = (manifest(context, holder)?, Rc::clone(&copy));
+    let change = Change::add(name, Topic::ACCOUNT, format!("archive to {}, and compare", copy.path.display()));
+    procedure.add(change, move |ledger| {
+        let _ = written.inventory.set(write_archive(&written.path, &manifest, &holder.presence().shelf, trees)?);
+        if let Some(progress) = ledger.offboarding_mut(name) {
+            progress.archive = Some(written.path.clone());
+        }
+        ledger.save()
+    });
+    Ok(copy)
+}
+
+/// Another account's archive is never replaced, even one of the same name that was cut in the same second.
+fn free_name(folder: &Path, stem: &str, uid: Uid) -> PathBuf {
+    let path = folder.join(format!("{stem}.tar.zst"));
+    let is_usable = !path.exists() || archive::read_manifest(&path).is_ok_and(|found| found.account.uid == uid);
+    if is_usable { path } else { folder.join(format!("{stem}-{uid}.tar.zst")) }
 }
 
 /// The home's real path, if there is one. Refuses any whose deletion could take something else along.
@@ -167,39 +205,34 @@ fn check_folder(context: &Context, folder: &Path, home: Option<&Path>) -> Result
     trust::check(&existing, &context.database)
 }
 
-fn manifest(context: &Context, leaver: &Leaver<'_>) -> Result<Manifest, Problem> {
-    let name = leaver.name;
-    let ranges = |path| {
-        Ok(passwd::subordinates(path)?
-            .into_iter()
-            .filter(|(owner, _)| **owner == **name)
-            .map(|(_, range)| range)
-            .collect())
-    };
-    let ports: std::collections::BTreeMap<_, _> =
-        context.ledger.ports.iter().filter_map(|(service, ports)| Some((service.clone(), *ports.get(name)?))).collect();
-    let env_file = |service: &crate::model::ServiceName| {
-        Some((service.clone(), std::fs::read_to_string(ports::env_path(service, name)).ok()?))
+fn manifest(context: &Context, holder: &Holder) -> Result<Manifest, Problem> {
+    let (name, ports) = (holder.name(), holder.person.ports().clone());
+    let entry = context.database.users.get(&**name);
+    let login = holder.person.identity().map(|identity| identity.login.local_part());
+    let ranges = Table::read()?.of(name).unwrap_or(&holder.record.subordinates).clone();
+    let env_file = |service: &ServiceName| {
+        let mut texts = holder.person.names(name).map(|name| std::fs::read_to_string(ports::env_path(service, name)));
+        Some((service.clone(), texts.find_map(Result::ok)?))
     };
     Ok(Manifest {
-        account: leaver.account(),
-        comment: leaver.entry.map(|entry| entry.comment.clone()).unwrap_or_default(),
-        shell: leaver.entry.map_or_else(|| accounts::DEFAULT_SHELL.into(), |entry| entry.shell.clone()),
-        shadow: leaver.entry.map(|_| Shadow::read(name)).transpose()?,
+        account: holder.account.clone(),
+        comment: entry.map(|entry| entry.comment.as_str()).or(login).unwrap_or_default().to_owned(),
+        shell: entry.map_or_else(|| accounts::DEFAULT_SHELL.into(), |entry| entry.shell.clone()),
+        shadow: entry.map(|_| Shadow::read(name)).transpose()?,
         groups: context.database.listed_groups(name).to_vec(),
-        subuids: ranges("/etc/subuid")?,
-        subgids: ranges("/etc/subgid")?,
+        subuids: ranges.uids,
+        subgids: ranges.gids,
         env_files: ports.keys().filter_map(env_file).collect(),
         ports,
-        record: leaver.record.clone(),
+        owner: Owner::Person(Box::new(holder.person.clone())),
     })
 }
 
-fn write_archive(path: &Path, manifest: &Manifest, trees: Vec<PathBuf>) -> Result<Inventory, Problem> {
-    let (name, shelf) = (&manifest.account.name, accounts::shelf(&manifest.account.name));
+fn write_archive(path: &Path, manifest: &Manifest, shelf: &Path, trees: Vec<PathBuf>) -> Result<Inventory, Problem> {
+    let name = &manifest.account.name;
     let is_theirs =
         |uid: Uid| uid == manifest.account.uid || manifest.subuids.iter().any(|range| range.contains(&uid.0));
-    let sources = Sources::survey(&shelf, trees, is_theirs);
+    let sources = Sources::survey(shelf, trees, is_theirs);
     for link in &sources.left_out {
         tracing::warn!("{:?} is a hard link to someone else's file, and is not archived", link.display().to_string());
     }

@@ -1,116 +1,95 @@
 //! Who may be offboarded, and how far.
 
-use super::Request;
+use super::request::Request;
 use crate::commands::{confirmed, spare_last_admin};
-use crate::engine::Context;
+use crate::engine::{self, Context, Holder};
 use crate::host::accounts::login::Shadow;
-use crate::host::routes;
+use crate::host::accounts::subordinates::Table;
 use crate::ledger::{self, Identity, Ledger, Offboarding, Origin, Record, Stage};
-use crate::model::{Account, Checked, Email, KubeUser, Login, Problem, Tier, UserName};
-use crate::sys::passwd::Passwd;
+use crate::model::{Checked, Login, Problem, Tier, UserName};
 use crate::sys::privilege;
 
-#[derive(Debug)]
-pub struct Leaver<'a> {
-    pub name: &'a UserName,
-    pub record: Record,
-    pub progress: Offboarding,
-    /// `None` for an external account, and for one that is gone.
-    pub entry: Option<&'a Passwd>,
-    /// Their names in the shared services, except any that the roster still wants, here or on another host.
-    pub login: Option<Login>,
-    pub k8s_user: Option<KubeUser>,
-    pub email: Option<Email>,
-    /// The roster still lists them for another host.
-    pub is_elsewhere: bool,
+/// Refuses, or notes in `ledger` that the offboarding has begun.
+pub fn admit(context: &Context, request: &Request<'_>, dry_run: bool, ledger: &mut Ledger) -> Result<Holder, Problem> {
+    let name = request.user;
+    let entry = context.database.users.get(&**name);
+    if entry.is_some_and(|entry| entry.uid.is_system()) {
+        return Err(Problem::new(format!("`{name}` is a system account"), "name a person's account"));
+    }
+    if context.users().contains_key(name) && !request.hold {
+        let remedy = "take their entry out first; in an emergency, add --hold";
+        return Err(Problem::new(format!("{name} is still in the roster"), remedy));
+    }
+    let mut record = match ledger.account(name) {
+        Some(record) => record.clone(),
+        None => adopt(context, name, ledger)?,
+    };
+    let other = context.database.names_of(record.uid).iter().find(|other| **other != **name);
+    if entry.is_some_and(|entry| entry.uid != record.uid) || other.is_some() {
+        let cause = format!("the ledger knows {name} as UID {}, which is not theirs alone now", record.uid);
+        let remedy = match other {
+            Some(other) => format!("give {other} another number with `usermod --uid`; after a rename, undo that first"),
+            None => format!("if the account named {name} is someone else's, rename it; if not, give it back that UID"),
+        };
+        return Err(Problem::new(cause, remedy));
+    }
+    if privilege::caller() == **name {
+        return Err(Problem::new("you cannot offboard yourself", "ask another admin"));
+    }
+    let identity = ledger.people.get(name).and_then(|person| person.identity());
+    let is_admin =
+        identity.is_some_and(|identity| identity.tier == Tier::Admin) || context.database.is_in(name, "sudo");
+    if is_admin && record.offboarding.is_none() {
+        spare_last_admin(context, name)?;
+    }
+    check_order(context, request, record.offboarding.as_ref(), dry_run)?;
+
+    if let Some(entry) = entry {
+        record.home.clone_from(&entry.home);
+        if record.offboarding.is_none() {
+            let login_before = Some(Shadow::read(name)?.state());
+            record.offboarding = Some(Offboarding { login_before, ..Offboarding::default() });
+        }
+    }
+    // A cut goes on without them, and `destroy` reads them again.
+    if let Some(listed) = Table::read().ok().as_ref().and_then(|table| table.of(name)) {
+        record.subordinates.clone_from(listed);
+    }
+    record.offboarding.get_or_insert_default().hold |= request.hold;
+    ledger.person_mut(name).set_account(record);
+    // If the maps cannot be read, the cut itself says so.
+    if let Ok(mut history) = context.maps().history(ledger) {
+        history.withdraw(name);
+        ledger.routes = Some(history);
+    }
+    Holder::leaver(context, ledger, name).ok_or_else(|| unknown(name))
 }
 
-impl<'a> Leaver<'a> {
-    /// Refuses, or notes in `ledger` that the offboarding has begun.
-    pub fn admit(
-        context: &'a Context,
-        request: &Request<'a>,
-        dry_run: bool,
-        ledger: &mut Ledger,
-    ) -> Result<Self, Problem> {
-        let name = request.user;
-        let entry = context.database.users.get(&**name);
-        if entry.is_some_and(|entry| entry.uid.is_system()) {
-            return Err(Problem::new(format!("`{name}` is a system account"), "name a person's account"));
-        }
-        if context.users().contains_key(name) && !request.hold {
-            return Err(Problem::new(
-                format!("{name} is still in the roster"),
-                "take their entry out first; in an emergency, add --hold",
-            ));
-        }
-        let mut record = ledger.accounts.get(name).cloned().map_or_else(|| routed_account(name, entry, ledger), Ok)?;
-        if entry.is_some_and(|entry| entry.uid != record.uid)
-            || context.database.names_of(record.uid).iter().any(|other| **other != **name)
-        {
-            let cause = format!("the ledger knows {name} as UID {}, which is not theirs alone now", record.uid);
-            return Err(Problem::new(cause, "see `getent passwd`, and sort the accounts out by hand"));
-        }
-        if privilege::caller() == **name {
-            return Err(Problem::new("you cannot offboard yourself", "ask another admin"));
-        }
-        let is_admin = record.identity.as_ref().is_some_and(|identity| identity.tier == Tier::Admin)
-            || context.database.is_in(name, "sudo");
-        if is_admin && record.offboarding.is_none() {
-            spare_last_admin(context, name)?;
-        }
-        check_order(context, request, record.offboarding.as_ref(), dry_run)?;
-
-        let mut progress = record.offboarding.clone().unwrap_or_default();
-        progress.hold |= request.hold;
-        if entry.is_some() && record.offboarding.is_none() {
-            progress.login_before = Some(Shadow::read(name)?.state());
-        }
-        record.home = entry.map_or(record.home, |entry| entry.home.clone());
-        record.offboarding = Some(progress.clone());
-        ledger.accounts.insert(name.clone(), record.clone());
-
-        let staying = || context.wanted().filter(|(other, _)| *other != name || !progress.hold);
-        let email_of = |other: &UserName| ledger.accounts.get(other)?.identity.as_ref()?.email.as_ref();
-        let identity = record.identity.clone();
-        let (login, k8s_user, email) =
-            identity.map(|identity| (Some(identity.login), identity.k8s_user, identity.email)).unwrap_or_default();
-        Ok(Self {
-            login: login.filter(|login| staying().all(|(_, user)| !user.authentik_user.may_mean_the_same_as(login))),
-            k8s_user: k8s_user.filter(|key| staying().all(|(_, user)| user.k8s_user != *key)),
-            email: email
-                .filter(|email| staying().all(|(other, user)| user.email.as_ref().or(email_of(other)) != Some(email))),
-            is_elsewhere: staying().any(|(other, _)| other == name),
-            name,
-            record,
-            progress,
-            entry,
-        })
-    }
-
-    pub fn account(&self) -> Account {
-        Account { name: self.name.clone(), uid: self.record.uid, gid: self.record.gid, home: self.record.home.clone() }
-    }
+fn unknown(name: &UserName) -> Problem {
+    Problem::new(
+        format!("the ledger does not know {name}"),
+        "check the name; to offboard a hand-made account, list it, `apply`, then take it out",
+    )
 }
 
-/// An account that no roster has listed, but whose route was kept from before the first run.
-fn routed_account(name: &UserName, entry: Option<&Passwd>, ledger: &Ledger) -> Result<Record, Problem> {
-    let history = routes::observe().history(ledger)?;
-    let entry = entry.filter(|_| history.kept.contains(&**name)).ok_or_else(|| {
-        Problem::new(
-            format!("the ledger does not know {name}"),
-            "check the name; to offboard a hand-made account, list it, `apply`, then take it out",
-        )
-    })?;
-    let login = history
-        .published
-        .routes()
-        .into_iter()
-        .find(|(_, account)| *account == &**name)
-        .and_then(|(login, _)| Login::parse(login).ok());
+/// An account that the ledger lacks, but that is listed, has a route, or was provisioned before the ledger was lost.
+fn adopt(context: &Context, name: &UserName, ledger: &mut Ledger) -> Result<Record, Problem> {
+    if let Some((now, _)) = ledger.people.iter().find(|(_, person)| person.former().names.contains(name)) {
+        return Err(Problem::new(format!("{name} has been renamed to {now}"), "use that name"));
+    }
+    let (history, user) = (context.maps().history(ledger)?, context.roster.users.get(name));
+    let is_ours = history.kept.contains(&**name) || user.is_some() || engine::was_provisioned(name);
+    let entry = context.database.users.get(&**name).filter(|_| is_ours).ok_or_else(|| unknown(name))?;
+    let routed = history.published.routes().into_iter().filter(|(_, account)| *account == &**name);
     let tier = if history.published.admins.contains(&**name) { Tier::Admin } else { Tier::PowerUser };
-    let identity = login.map(|login| Identity { login, tier, k8s_user: None, email: None, namespaces: [].into() });
-    Ok(Record { identity, ..Record::new(&entry.account(name), Origin::Adopted) })
+    let routed = routed.filter_map(|(login, _)| Some(Identity::of_login(Login::parse(login).ok()?, tier)));
+    let traces: Vec<Identity> = routed.chain(engine::evidence(context, name)).collect();
+    let listed = user.filter(|user| traces.is_empty() || traces.iter().any(|trace| trace.is(user.claim())));
+    let person = ledger.person_mut(name);
+    for identity in traces.into_iter().chain(listed.map(|user| user.identity(user.email.clone()))) {
+        person.set_identity(identity);
+    }
+    Ok(Record::new(&entry.account(name), Origin::Adopted))
 }
 
 fn check_order(

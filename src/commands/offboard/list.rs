@@ -8,8 +8,6 @@ use crate::ledger::Stage;
 use crate::report::status::{Pending, table};
 
 pub fn pending(context: &Context) -> Vec<Pending> {
-    let users = context.users();
-    let leavers = context.ledger.accounts.iter().filter(|(name, _)| !users.contains_key(name));
     let row = |(name, record): (&crate::model::UserName, &crate::ledger::Record)| {
         let progress = record.offboarding.clone().unwrap_or_default();
         let next = match progress.finished() {
@@ -22,7 +20,7 @@ pub fn pending(context: &Context) -> Vec<Pending> {
             .filter(|due| next == Stage::Destroy && *due > crate::ledger::now());
         Pending { user: name.clone(), finished: progress.finished(), held: progress.hold, next, not_before }
     };
-    leavers.map(row).collect()
+    context.leavers().map(row).collect()
 }
 
 pub fn run(invocation: &Invocation) -> Outcome {

@@ -1,45 +1,29 @@
 //! `setup`: the machine-wide base that the routine run stands on. It makes no account.
 
 mod packages;
+mod parts;
 mod swap;
-mod timer;
+pub mod timer;
 mod tools;
 
 use std::path::Path;
 
 use anyhow::Context as _;
 
-use super::procedure::Procedure;
+use self::parts::add;
 use super::{Invocation, Outcome, refusal, require_root};
 use crate::engine::{self, Context};
+use crate::gated::Procedure;
 use crate::home::clone;
-use crate::model::{Change, Effect, Problem, Remedy, Topic};
+use crate::model::{Problem, Remedy, Topic};
 use crate::report::Report;
 use crate::roster::{GitUrl, Roster};
 use crate::sys::dir::draft_name;
 use crate::sys::files;
 use crate::sys::lock::Lock;
-use crate::sys::trust::Trust;
 
 pub use packages::read as read_packages;
-pub use timer::is_enabled as timer_is_enabled;
 pub use tools::read as read_tools;
-
-fn add(summary: String) -> Change {
-    Change::new(Effect::Add, None, Topic::SETUP, summary)
-}
-
-/// A file that the roster names, or else the built-in one.
-fn text_of<'a>(
-    named: Option<&'a Path>,
-    built_in: &'static str,
-    trust: Trust<'_>,
-) -> Result<(String, &'a Path), Vec<Problem>> {
-    named.map_or_else(
-        || Ok((built_in.to_owned(), Path::new("the built-in list"))),
-        |path| trust.read(path).map(|text| (text, path)).map_err(|problem| vec![problem]),
-    )
-}
 
 pub fn run(invocation: &Invocation) -> Outcome {
     require_root()?;
@@ -71,12 +55,13 @@ pub fn run(invocation: &Invocation) -> Outcome {
 
     // The layer is planned after the rest, since it links to the base and hooks into the zsh that has just come.
     let Some(lock) = lock else {
-        let (mut report, mut layer) = (procedure.describe(), engine::plan_machine(&context));
+        let clients = context.clients();
+        let (mut report, mut layer) = (procedure.describe(), engine::plan_machine(&context, &clients));
         layer
-            .said
+            .steps
             .findings
             .retain(|finding| finding.subject != Topic::INHERIT || context.roster.base().is_some_and(Path::exists));
-        report.merge(Report::planned(layer.changes(), layer.said.findings));
+        report.merge(Report::planned(layer.changes(), layer.steps.findings));
         return Ok(invocation.show(&report));
     };
     let mut report = procedure.attempt_all(&mut ledger);
@@ -84,7 +69,8 @@ pub fn run(invocation: &Invocation) -> Outcome {
         report.keep(ledger.save());
         context.ledger = ledger;
     }
-    report.merge(engine::apply(&lock, &context, &context.clients(), engine::plan_machine(&context)));
+    let clients = context.clients();
+    report.merge(engine::apply(&lock, &context, &clients, engine::plan_machine(&context, &clients)));
     Ok(invocation.show(&report))
 }
 

@@ -4,9 +4,9 @@ use std::collections::{BTreeSet, HashSet};
 use std::process::Command;
 use std::time::Duration;
 
-use super::{add, text_of};
-use crate::commands::procedure::Procedure;
+use super::parts::{add, text_of};
 use crate::engine::Context;
+use crate::gated::Procedure;
 use crate::model::{PackageName, Problem, Remedy, Topic};
 use crate::roster::{self, Roster};
 use crate::sys::process::{command, run, run_within};

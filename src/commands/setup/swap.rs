@@ -2,8 +2,8 @@
 
 use std::path::Path;
 
-use super::add;
-use crate::commands::procedure::Procedure;
+use super::parts::add;
+use crate::gated::Procedure;
 use crate::host::owned::{self, Write};
 use crate::model::{Problem, Remedy, Topic};
 use crate::roster::Roster;

@@ -2,9 +2,9 @@
 
 use std::path::Path;
 
-use super::add;
+use super::parts::add;
 use crate::commands::Invocation;
-use crate::commands::procedure::Procedure;
+use crate::gated::Procedure;
 use crate::host::owned::{self, Wanted};
 use crate::ledger::Ledger;
 use crate::model::{Plan, Problem, Remedy, Step, Topic};

@@ -7,9 +7,9 @@ use anyhow::{Context as _, ensure};
 use sha2::{Digest as _, Sha256};
 
 use super::packages::DEADLINE;
-use super::{add, text_of};
-use crate::commands::procedure::Procedure;
+use super::parts::{add, text_of};
 use crate::engine::Context;
+use crate::gated::Procedure;
 use crate::model::{Problem, Remedy, Topic};
 use crate::roster::{self, Roster, Tool, Tools};
 use crate::sys::files;

@@ -2,13 +2,14 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 
-use super::Home;
+use super::files::HomeFiles;
+use super::private::Private;
 use super::resolve::{self, Failure, Resolved, Sources};
 use crate::home::env::{self, Delivered, Env};
 use crate::home::file::{self, Edit, Ownership};
 use crate::home::tools::{self, CLAUDE_JSON, CODEX_AUTH};
-use crate::ledger::{Ledger, Record, Written};
-use crate::model::{Change, Digest, Kind, Plan, Problem, Provider, Secret, Topic, UserName};
+use crate::ledger::Written;
+use crate::model::{Change, Digest, Kind, Plan, Port, Problem, Provider, Secret, ServiceName, Topic, UserName};
 use crate::roster::{Credentials, Item, Member, Reference, includes};
 use crate::sys::dir::Entry;
 
@@ -16,64 +17,98 @@ use crate::sys::dir::Entry;
 pub type Files = BTreeMap<String, Option<String>>;
 
 pub struct Delivery<'a> {
-    pub section: &'a Credentials,
-    pub sources: &'a Sources,
-    pub member: &'a Member<'a>,
-    pub plan: &'a mut Plan<Edit>,
+    section: &'a Credentials,
+    sources: &'a Sources,
+    private: &'a Private,
+    member: &'a Member<'a>,
+    plan: &'a mut Plan<Edit>,
     /// The shared credentials that go out.
     pub held: BTreeSet<String>,
-    pub expiring: &'a mut BTreeMap<String, jiff::Timestamp>,
+    pub expiries: BTreeMap<String, jiff::Timestamp>,
 }
 
-impl Delivery<'_> {
-    /// `Err` if nobody can tell, and `None` if there is no such credential.
-    fn resolve(&mut self, reference: &Reference, kind: Option<Kind>) -> Result<Option<Resolved>, ()> {
+/// What a variable or a file is to hold.
+enum Content {
+    Is(Secret),
+    Nothing,
+    /// Nobody can tell, so what was delivered before stays.
+    Unknown,
+}
+
+impl<'a> Delivery<'a> {
+    pub fn new(
+        section: &'a Credentials,
+        sources: &'a Sources,
+        private: &'a Private,
+        member: &'a Member<'a>,
+        plan: &'a mut Plan<Edit>,
+    ) -> Self {
+        Self { section, sources, private, member, plan, held: BTreeSet::new(), expiries: BTreeMap::new() }
+    }
+
+    /// With the time at which it expires.
+    fn resolve(&mut self, reference: &Reference, kind: Option<Kind>) -> (Content, Option<jiff::Timestamp>) {
         let name = self.member.name();
-        let (problem, result) = match self.sources.resolve(name, reference, kind) {
-            Ok(resolved) => {
-                self.held.extend(resolved.is_shared.then(|| reference.to_string()));
-                let label = if resolved.is_shared { reference.to_string() } else { format!("{name}/{reference}") };
-                self.expiring.extend(resolved.expires.map(|time| (label, time)));
-                return Ok(Some(resolved));
+        let (problem, content) = match self.sources.resolve(self.private, reference, kind) {
+            Ok(Resolved { value, expires, is_shared }) => {
+                if is_shared {
+                    self.held.insert(reference.to_string());
+                }
+                if let Some(time) = expires {
+                    let label = if is_shared { reference.to_string() } else { format!("{name}/{reference}") };
+                    self.expiries.insert(label, time);
+                }
+                return (Content::Is(value), expires);
             }
-            Err(Failure::Dangling(problem)) => (problem, Ok(None)),
-            Err(Failure::Unreadable(problem)) => (problem, Err(())),
+            Err(Failure::Dangling(problem)) => (problem, Content::Nothing),
+            Err(Failure::Unreadable(problem)) => (problem, Content::Unknown),
         };
-        self.plan.fail(name, Topic::CREDENTIALS, problem);
-        result
+        if self.private.problem.as_ref() != Some(&problem) {
+            self.plan.fail(name, Topic::CREDENTIALS, problem);
+        }
+        (content, None)
     }
 
-    fn content(&mut self, plain: Option<String>, secret: Option<&Reference>) -> Result<Option<Secret>, ()> {
-        secret.map_or(Ok(plain.map(Secret::new)), |reference| {
-            Ok(self.resolve(reference, None)?.map(|resolved| resolved.value))
-        })
-    }
-
-    fn item(&mut self, item: &Item) -> Result<Option<Secret>, ()> {
-        if includes(item.users.as_ref(), self.member.name()) {
-            self.content(item.value.clone().map(|text| text.0), item.secret.as_ref())
-        } else {
-            Ok(None)
+    fn content(&mut self, plain: Option<String>, secret: Option<&Reference>) -> Content {
+        match (secret, plain) {
+            (Some(reference), _) => self.resolve(reference, None).0,
+            (None, Some(text)) => Content::Is(Secret::new(text)),
+            (None, None) => Content::Nothing,
         }
     }
 
+    fn item(&mut self, item: &Item) -> Content {
+        if !includes(item.users.as_ref(), self.member.name()) {
+            return Content::Nothing;
+        }
+        self.content(item.value.clone().map(|text| text.0), item.secret.as_ref())
+    }
+
     /// `logged_in` holds the tools for which the user has a login of their own, which no default overrides.
-    pub fn files(&mut self, logged_in: &BTreeSet<Provider>, ledger: &Ledger) -> Files {
+    pub fn files(
+        &mut self,
+        logged_in: &BTreeSet<Provider>,
+        ports: &BTreeMap<ServiceName, Port>,
+        home: &HomeFiles,
+    ) -> Files {
         let (section, member) = (self.section, self.member);
-        let (mut files, mut env, mut env_is_known) =
-            (Files::new(), Env { source: member.user.credential_source, ..Env::default() }, true);
+        let (mut files, mut is_env_known) = (Files::new(), true);
+        let mut env = Env { source: member.user.credential_source, ..Env::default() };
         for (kind, (reference, is_default)) in resolve::by_kind(section, member.user) {
             if is_default && kind.provider().is_some_and(|provider| logged_in.contains(&provider)) {
                 continue;
             }
-            let Some(resolved) = self.resolve(reference, Some(kind)).transpose() else { continue };
-            env_is_known &= resolved.is_ok();
-            files.extend((kind == Kind::Openai).then(|| {
-                (CODEX_AUTH.into(), resolved.as_ref().ok().map(|resolved| tools::codex_auth(&resolved.value)))
-            }));
-            env.kinds.extend(resolved.map(|Resolved { value, expires, .. }| {
-                (kind, (Delivered { name: reference.to_string(), is_default, expires }, value))
-            }));
+            let (content, expires) = self.resolve(reference, Some(kind));
+            if kind == Kind::Openai {
+                add_file(&mut files, CODEX_AUTH, &content, tools::codex_auth);
+            }
+            match content {
+                Content::Is(value) => {
+                    env.kinds.insert(kind, (Delivered { name: reference.to_string(), is_default, expires }, value));
+                }
+                Content::Nothing => {}
+                Content::Unknown => is_env_known = false,
+            }
         }
         let mut variables: Vec<_> =
             section.variables.iter().map(|(name, item)| (name.to_string(), self.item(item))).collect();
@@ -81,36 +116,51 @@ impl Delivery<'_> {
         for (name, server) in
             section.mcp_servers.iter().filter(|(_, server)| includes(server.users.as_ref(), member.name()))
         {
-            let own_port = server
-                .service
-                .as_ref()
-                .and_then(|service| ledger.port(service, member.name()))
-                .map(|port| format!("http://127.0.0.1:{port}/mcp"));
-            let url = self.content(server.url.as_ref().map(ToString::to_string).or(own_port), server.secret.as_ref());
-            servers.extend((url != Ok(None)).then(|| (name.to_string(), tools::mcp_entry(name))));
+            let own_port = server.service.as_ref().and_then(|service| ports.get(service));
+            let own_address = own_port.map(|port| format!("http://127.0.0.1:{port}/mcp"));
+            let url =
+                self.content(server.url.as_ref().map(ToString::to_string).or(own_address), server.secret.as_ref());
+            if !matches!(url, Content::Nothing) {
+                servers.insert(name.to_string(), tools::mcp_entry(name));
+            }
             variables.push((tools::mcp_variable(name), url));
         }
-        env_is_known &= variables.iter().all(|(_, value)| value.is_ok());
-        env.variables = variables.into_iter().filter_map(|(name, value)| Some((name, value.ok()??))).collect();
-        files.insert(env::PATH.into(), env_is_known.then(|| env.render()));
-        files.extend(
-            (!servers.is_empty())
-                .then(|| (CLAUDE_JSON.into(), Some(format!("{:#}\n", serde_json::json!({"mcpServers": servers}))))),
-        );
-        for (path, item) in &section.files {
-            files.extend(
-                self.item(item)
-                    .transpose()
-                    .map(|content| (path.to_string(), content.ok().map(|content| content.expose().to_owned()))),
-            );
+        for (name, content) in variables {
+            match content {
+                Content::Is(value) => drop(env.variables.insert(name, value)),
+                Content::Nothing => {}
+                Content::Unknown => is_env_known = false,
+            }
         }
+        if !servers.is_empty() {
+            files.insert(CLAUDE_JSON.into(), Some(format!("{:#}\n", serde_json::json!({"mcpServers": servers}))));
+        }
+        for (path, item) in &section.files {
+            add_file(&mut files, &path.0, &self.item(item), |value| value.expose().to_owned());
+        }
+        env.files = digests(&files, home);
+        files.insert(env::PATH.into(), is_env_known.then(|| env.render()));
         files
     }
 }
 
-/// The files in a record that a delivery wrote.
-pub fn delivered(record: &Record) -> impl Iterator<Item = &str> {
-    record.files.paths().filter(|path| ![crate::home::ssh::PATH, crate::home::kubeconfig::PATH].contains(path))
+fn add_file(files: &mut Files, path: &str, content: &Content, render: impl Fn(&Secret) -> String) {
+    match content {
+        Content::Is(value) => drop(files.insert(path.to_owned(), Some(render(value)))),
+        Content::Unknown => drop(files.insert(path.to_owned(), None)),
+        Content::Nothing => {}
+    }
+}
+
+/// A file whose content cannot be known now keeps the digest that it had.
+fn digests(files: &Files, home: &HomeFiles) -> BTreeMap<String, Digest> {
+    let noted = |path: &str| {
+        if let Entry::Is(file) = home.get(env::PATH) { env::Note::read(file).files.remove(path) } else { None }
+    };
+    let digest = |(path, content): (&String, &Option<String>)| {
+        Some((path.clone(), content.as_ref().map(Digest::of).or_else(|| noted(path))?))
+    };
+    files.iter().filter_map(digest).collect()
 }
 
 /// Plans one file, or with `None` its withdrawal. One that its owner has changed stays.
@@ -118,18 +168,11 @@ pub fn plan_file(
     name: &UserName,
     path: &str,
     wanted: Option<String>,
-    home: &Home,
+    home: &HomeFiles,
     written: &mut Written,
     plan: &mut Plan<Edit>,
 ) {
     let found = home.get(path);
-    // `auth` writes an empty env file when it comes before the first run.
-    if let Entry::Is(content) = found
-        && path == env::PATH
-        && *content == Env::default().render().as_bytes()
-    {
-        written.expect(path, Digest::of(content));
-    }
     let (change, old) = match (file::ownership(path, found, wanted.as_deref(), written), &wanted) {
         (Ownership::Absent, Some(_)) => (Change::add(name, Topic::CREDENTIALS, format!("write ~/{path}")), None),
         (Ownership::Ours(old), Some(new)) if old != new.as_bytes() => {

@@ -4,6 +4,7 @@ use std::collections::{BTreeMap, BTreeSet};
 
 use jiff::Timestamp;
 
+use super::private::Private;
 use crate::model::{Credential, Kind, Owner, Problem, Secret, UserName};
 use crate::roster::{Credentials, Reference, User};
 use crate::secrets::Contents;
@@ -12,7 +13,7 @@ use crate::services::{Clients, required};
 
 #[derive(Debug)]
 pub struct Sources {
-    pub contents: Contents,
+    contents: Contents,
     /// The Vault secrets that references name, each read once.
     named: BTreeMap<String, Result<Fields, Problem>>,
 }
@@ -68,7 +69,7 @@ impl Sources {
     }
 
     /// The user's own entry of that name, else the shared one.
-    pub fn resolve(&self, user: &UserName, reference: &Reference, kind: Option<Kind>) -> Result<Resolved, Failure> {
+    pub fn resolve(&self, private: &Private, reference: &Reference, kind: Option<Kind>) -> Result<Resolved, Failure> {
         let dangling = |cause: String, remedy: String| Err(Failure::Dangling(Problem::new(cause, remedy)));
         let name = match reference {
             Reference::Named(name) => name,
@@ -92,7 +93,10 @@ impl Sources {
                 };
             }
         };
-        let own = self.find(&Owner::User(user.clone()), name);
+        if let Some(problem) = private.problem.clone().filter(|_| private.is_unknown) {
+            return Err(Failure::Unreadable(problem));
+        }
+        let own = private.bundle.get(&**name);
         match own.or_else(|| self.find(&Owner::Shared, name)) {
             Some(Err(problem)) => Err(Failure::Unreadable(problem.clone())),
             Some(Ok(found)) => match kind.filter(|kind| *kind != found.kind) {

@@ -1,13 +1,15 @@
 //! The two back ends, with one behaviour.
 
+use crate::gated::Permit;
 use crate::model::{Owner, Problem, UserName};
 use crate::roster::{Credentials, StoreKind};
 use crate::secrets::local::Local;
-use crate::secrets::{Contents, Edits};
+use crate::secrets::{Contents, Edits, Unreadable};
 use crate::services::vault::kv::Place;
 use crate::services::vault::store::InVault;
 use crate::services::{Clients, required};
 
+#[derive(Clone)]
 pub enum Store<'a> {
     Local(Local),
     Vault(InVault<'a>),
@@ -25,13 +27,13 @@ impl<'a> Store<'a> {
     }
 
     /// The shared credentials, and those of the wanted users.
-    pub fn read(&self, wanted: impl Fn(&UserName) -> bool) -> Result<Contents, Problem> {
-        let mut contents = match self {
-            Self::Local(local) => local.read(),
-            Self::Vault(vault) => vault.read(&wanted),
-        }?;
+    pub fn read(&self, wanted: impl Fn(&UserName) -> bool) -> Result<(Contents, Unreadable), Problem> {
+        let (mut contents, unreadable) = match self {
+            Self::Local(local) => (local.read()?, Unreadable::new()),
+            Self::Vault(vault) => vault.read(&wanted)?,
+        };
         contents.retain(|owner, _| owner.user().is_none_or(&wanted));
-        Ok(contents)
+        Ok((contents, unreadable))
     }
 
     pub fn write(&self, owner: &Owner, edits: &Edits) -> Result<(), Problem> {
@@ -42,7 +44,7 @@ impl<'a> Store<'a> {
     }
 
     /// Removes all that a user has, in every version.
-    pub fn purge(&self, user: &UserName) -> Result<(), Problem> {
+    pub fn purge(&self, user: &UserName, _: &Permit) -> Result<(), Problem> {
         let owner = Owner::User(user.clone());
         match self {
             Self::Local(local) => local

@@ -1,13 +1,16 @@
 //! "Log in once": a user's own logins, between their home and their private part of the store.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 
-use super::Home;
+use super::files::HomeFiles;
+use super::private::{self, Private};
 use crate::home::file::Edit;
 use crate::home::logins::{self, Adoption, Login, Logins};
-use crate::home::tools;
 use crate::home::worker::Job;
-use crate::model::{Credential, CredentialSource, Digest, Kind, Problem, Secret};
+use crate::home::{env, tools};
+use crate::ledger::Written;
+use crate::model::{Credential, CredentialSource, Digest, Kind, Plan, Problem, Provider, Secret, Topic};
+use crate::roster::Member;
 use crate::secrets::{Bundle, Edits};
 use crate::sys::dir::Entry;
 
@@ -32,9 +35,65 @@ fn entry(kind: Kind, value: Secret, description: &str) -> Credential {
     Credential { kind, value, description: description.to_owned(), expires: None }
 }
 
+/// Plans all that passes between one home and the store. Gives their own logins as they will then be.
+pub fn plan(
+    member: &Member<'_>,
+    home: &HomeFiles,
+    private: &Private,
+    (host, is_new): (&str, bool),
+    plan: &mut Plan<Edit>,
+) -> (Logins, Sync) {
+    let (name, source, mut sync) = (member.name(), member.user.credential_source, Sync::default());
+    if let Some(problem) = &private.problem {
+        plan.fail(name, Topic::CREDENTIALS, problem.clone());
+        let own = if let Entry::Is(file) = home.get(logins::PATH) { Logins::parse(file).ok() } else { None };
+        return (own.unwrap_or_default(), sync);
+    }
+    if !private.edits.is_empty() {
+        sync.summaries.push(format!(
+            "note in the store that their private credentials are those of {}",
+            member.user.authentik_user
+        ));
+        sync.edits.clone_from(&private.edits);
+    }
+    // What a user has done to their own file must not hold up a rotation, or fail the run.
+    let own = logins(home, source, &private.bundle, &mut sync)
+        .map_err(|problem| plan.warn(name, Topic::CREDENTIALS, problem));
+    if own.as_ref().is_ok_and(|own| own.chosen_source.unwrap_or(source) == CredentialSource::Shared) {
+        backups(home, host, is_new, &private.bundle, &mut sync);
+    }
+    if !sync.edits.is_empty() {
+        sync.edits.push(private::owner_entry(member.user));
+    }
+    (own.unwrap_or_default(), sync)
+}
+
+/// The tools to which the user has logged in by themselves.
+pub fn logged_in(home: &HomeFiles, own: &Logins, written: &Written, restoring: &Sync) -> BTreeSet<Provider> {
+    let holds = |path: &str, test: &dyn Fn(&[u8]) -> bool| matches!(home.get(path), Entry::Is(file) if test(file));
+    let is_restored = |path: &str| restoring.jobs.iter().any(|job| matches!(job, Job::File(edit) if edit.path == path));
+    let by_flow =
+        tools::LOGINS.iter().filter(|login| holds(login.path, &|file| login.is_in(file)) || is_restored(login.path));
+    let mut providers: BTreeSet<Provider> =
+        by_flow.map(|login| login.provider).chain(own.in_force().keys().filter_map(|kind| kind.provider())).collect();
+    if holds(tools::CLAUDE_JSON, &|file| String::from_utf8_lossy(file).contains("\"primaryApiKey\"")) {
+        providers.insert(Provider::Claude);
+    }
+    // A key given to `codex login` is neither what we wrote nor what `auth` derived.
+    let was_own =
+        holds(logins::PATH, &|file| Logins::parse(file).is_ok_and(|was| was.in_force().contains_key(&Kind::Openai)));
+    let was_delivered = holds(env::PATH, &|file| env::Note::read(file).kinds.contains_key(&Kind::Openai));
+    let is_ours =
+        |file: &[u8]| written.holds(tools::CODEX_AUTH, &Digest::of(file)) || was_delivered && written.is_empty();
+    if holds(tools::CODEX_AUTH, &|file| !was_own && !is_ours(file)) {
+        providers.insert(Provider::Codex);
+    }
+    providers
+}
+
 /// Plans the exchange of the long-lived logins, and gives them as they will then be.
-pub fn logins(
-    home: &Home,
+fn logins(
+    home: &HomeFiles,
     roster_source: CredentialSource,
     bundle: &Bundle,
     sync: &mut Sync,
@@ -86,7 +145,7 @@ pub fn logins(
 }
 
 /// Logins whose refresh token works once are backed up for this host alone, and come back only into a new account.
-pub fn backups(home: &Home, host: &str, is_new: bool, bundle: &Bundle, sync: &mut Sync) {
+fn backups(home: &HomeFiles, host: &str, is_new: bool, bundle: &Bundle, sync: &mut Sync) {
     for login in &tools::LOGINS {
         let (tool, name) = (login.provider.as_str(), backup_prefix(host) + login.provider.as_str());
         let kept =

@@ -9,7 +9,8 @@ use anyhow::Context;
 use git2::build::{CloneLocal, RepoBuilder};
 use git2::{ErrorClass, ErrorCode, FetchOptions, ProxyOptions, RemoteCallbacks};
 
-use super::{CODE, Order, lock, login};
+use super::order::{CODE, Order};
+use super::{lock, login};
 use crate::model::{Problem, Remedy};
 use crate::roster::GitUrl;
 use crate::sys::dir::{Dir, draft_name};

@@ -5,7 +5,7 @@ use std::path::Path;
 
 use git2::Repository;
 
-use super::Order;
+use super::order::Order;
 use crate::sys::dir::{Attributes, Dir};
 use crate::sys::files;
 

@@ -3,33 +3,17 @@
 mod git;
 mod lock;
 mod login;
+mod order;
 
 use std::io;
 
 pub use git::{apply, connection, fetch_options};
 pub use lock::{exclude, is_untouched};
-use serde::{Deserialize, Serialize};
+pub use order::{CODE, Order, orders};
 
-use crate::model::{Branch, Change, Plan, Problem, Tier, Topic};
-use crate::roster::{CodeLayout, GitUrl, Member, Repo, User};
+use crate::model::{Change, Plan, Problem, Topic};
+use crate::roster::{CodeLayout, Member, Repo};
 use crate::sys::dir::{Dir, Entry, Kind};
-
-pub const CODE: &str = "code";
-
-#[derive(Clone, Debug, Serialize, Deserialize)]
-pub struct Order {
-    pub url: GitUrl,
-    push_url: Option<GitUrl>,
-    branch: Option<Branch>,
-    /// The folder inside `~/code`, for a workspace.
-    folder: Option<String>,
-}
-
-impl Order {
-    pub fn place(&self) -> String {
-        self.folder.as_ref().map_or_else(|| format!("~/{CODE}"), |folder| format!("~/{CODE}/{folder}"))
-    }
-}
 
 #[derive(Debug)]
 pub struct Code {
@@ -38,23 +22,8 @@ pub struct Code {
     present: Vec<String>,
 }
 
-pub fn orders(user: &User, repo: &Repo) -> Vec<Order> {
-    if user.tier == Tier::Admin {
-        return Vec::new();
-    }
-    let folder = (user.code_layout == CodeLayout::Workspace).then(|| repo.url.name().to_owned());
-    let main = Order { url: repo.url.clone(), push_url: repo.push_url.clone(), branch: repo.branch.clone(), folder };
-    let others = user.repos.iter().filter(|name| ***name != *repo.url.name()).map(|name| Order {
-        url: repo.url.sibling(name),
-        push_url: repo.push_url.as_ref().map(|url| url.sibling(name)),
-        branch: None,
-        folder: Some(name.to_string()),
-    });
-    std::iter::once(main).chain(others).collect()
-}
-
-pub fn observe(home: Entry<&Dir>, member: &Member<'_>, repo: Option<&Repo>) -> io::Result<Entry<Code>> {
-    let orders = repo.map(|repo| orders(member.user, repo)).unwrap_or_default();
+pub fn observe(home: Entry<&Dir>, member: &Member<'_>, repo: &Repo) -> io::Result<Entry<Code>> {
+    let orders = orders(member.user, repo);
     home.filter(!orders.is_empty()).and_then(|home| home.folder(CODE))?.and_then(|code| {
         let mut present = Vec::new();
         for folder in orders.into_iter().filter_map(|order| order.folder) {

@@ -22,7 +22,6 @@ use crate::model::{Credential, CredentialSource, Digest, Kind, Problem, Provider
 use crate::sys::files;
 
 pub const PATH: &str = ".config/workstation/logins.json";
-pub const OWN_ENV: &str = ".config/workstation/own.env";
 const VERSION: u32 = 1;
 
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
@@ -194,7 +193,7 @@ fn write_variables(home: &Path, in_force: &BTreeMap<Kind, &Secret>) -> Result<()
         own.extend(rivals.filter_map(Kind::variable).map(|variable| format!("unset {variable}\n")));
         own.extend(kind.variable().map(|variable| env::export(variable, value)));
     }
-    disk::write(&home.join(OWN_ENV), &own)?;
+    disk::write(&home.join(env::OWN_PATH), &own)?;
     if !disk::exists(&home.join(env::PATH))? {
         disk::create(&home.join(env::PATH), &Env::default().render())?;
     }

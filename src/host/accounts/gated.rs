@@ -1,27 +1,31 @@
 //! The changes to accounts that only a gated command makes. No action of the routine run leads here.
 
-use std::ops::Range;
-use std::path::Path;
-
-use super::login::{EXPIRED, Shadow};
-use super::{REMEDY, complete_databases, create};
+use super::actions::{NewAccount, complete_databases, create};
+use super::login::{self, EXPIRED, REMEDY, Shadow};
+use super::observe::used_ids;
+use super::settings::Settings;
+use super::subordinates::{self, Allotter, Table};
+use crate::gated::Permit;
+use crate::ledger::{Ledger, Subordinates};
 use crate::model::{Account, Gid, Problem, Remedy, UserName};
-use crate::sys::passwd::{self, Database};
+use crate::sys::passwd::Database;
 use crate::sys::process::{command, input, run};
 
-pub fn set_member(name: &UserName, group: &str, member: bool) -> Result<(), Problem> {
-    run(command("gpasswd").args([if member { "--add" } else { "--delete" }, name, "--", group]))
-        .map(drop)
-        .remedy(REMEDY)
+pub fn join(name: &UserName, group: &str) -> Result<(), Problem> {
+    run(command("gpasswd").args(["--add", name, "--", group])).map(drop).remedy(REMEDY)
+}
+
+pub fn leave(name: &UserName, group: &str, _: &Permit) -> Result<(), Problem> {
+    run(command("gpasswd").args(["--delete", name, "--", group])).map(drop).remedy(REMEDY)
 }
 
 /// Deletes an account and its private group, and none of its files.
-pub fn delete(name: &UserName, gid: Gid) -> Result<(), Problem> {
+pub fn delete(name: &UserName, gid: Gid, permit: &Permit) -> Result<(), Problem> {
     let database = Database::read()?;
+    // These go first: left behind by a `userdel` that is cut short, they would pass to the next holder of the name.
+    database.listed_groups(name).iter().try_for_each(|group| leave(name, group, permit))?;
     if database.users.contains_key(&**name) {
-        // These go first: left behind by a `userdel` that is cut short, they would pass to the next holder of the name.
-        database.listed_groups(name).iter().try_for_each(|group| set_member(name, group, false))?;
-        return_subordinates(name, &[], &[])?;
+        subordinates::set(name, &Subordinates::default())?;
         run(command("userdel").arg(&**name)).remedy(REMEDY)?;
     } else if Shadow::read(name).is_ok() {
         run(&mut command("pwconv")).remedy(REMEDY)?;
@@ -36,17 +40,26 @@ pub fn delete(name: &UserName, gid: Gid) -> Result<(), Problem> {
 /// Makes an archived account again. It is expired from its first moment.
 pub fn recreate(
     account: &Account,
-    shell: &Path,
-    comment: &str,
+    (shell, comment): (&std::path::Path, &str),
     shadow: Option<&Shadow>,
     groups: &[&String],
+    ledger: &mut Ledger,
+    permit: &Permit,
 ) -> Result<(), Problem> {
     let (name, database) = (&account.name, Database::read()?);
+    let subordinates = return_subordinates(name, &database, ledger)?;
     if database.users.contains_key(&**name) {
-        complete_databases(account).remedy(REMEDY)?;
-        super::login::cut_off(name)?;
+        complete_databases(account, &subordinates)?;
+        login::cut_off(name, permit)?;
     } else {
-        create(account, shell, comment, database.group_name(account.gid).is_some(), EXPIRED).remedy(REMEDY)?;
+        create(&NewAccount {
+            account: account.clone(),
+            shell: shell.to_owned(),
+            comment: comment.to_owned(),
+            own_group_exists: database.group_name(account.gid).is_some(),
+            expires: EXPIRED.to_owned(),
+            subordinates,
+        })?;
     }
     if let Some(Shadow { password, ageing, .. }) = shadow {
         let line = input(format!("{name}:{}\n", password.expose()).as_bytes()).remedy(REMEDY)?;
@@ -57,25 +70,25 @@ pub fn recreate(
             .arg(&**name))
         .remedy(REMEDY)?;
     }
-    groups.iter().try_for_each(|group| set_member(name, group, true))
+    login::cut_off(name, permit)?;
+    groups.iter().try_for_each(|group| join(name, group))
 }
 
-/// Gives back the subordinate IDs that their containers' files have, unless someone else has got them since.
-pub fn return_subordinates(name: &UserName, uids: &[Range<u32>], gids: &[Range<u32>]) -> Result<(), Problem> {
-    for (kind, old) in [("subuid", uids), ("subgid", gids)] {
-        let (own, others): (Vec<_>, Vec<_>) =
-            passwd::subordinates(&format!("/etc/{kind}"))?.into_iter().partition(|(owner, _)| **owner == **name);
-        let own: Vec<Range<u32>> = own.into_iter().map(|(_, range)| range).collect();
-        if old.iter().any(|range| others.iter().any(|(_, other)| other.start < range.end && range.start < other.end)) {
-            tracing::warn!(
-                "the {kind} range of {name} has passed to someone else; their rootless containers need rebuilding"
-            );
-        } else if own != old {
-            for (verb, range) in own.iter().map(|range| ("del", range)).chain(old.iter().map(|range| ("add", range))) {
-                let span = format!("{}-{}", range.start, range.end.saturating_sub(1));
-                run(command("usermod").args([&format!("--{verb}-{kind}s"), &span, &**name])).remedy(REMEDY)?;
-            }
-        }
+/// The ranges that their containers' files have, or new ones if someone else has got those since.
+fn return_subordinates(name: &UserName, database: &Database, ledger: &mut Ledger) -> Result<Subordinates, Problem> {
+    let (Some(person), Some(record)) = (ledger.people.get(name), ledger.account(name)) else {
+        return Ok(Subordinates::default());
+    };
+    let table = Table::read()?;
+    if table.are_free_for(&record.subordinates, &person.names(name).collect::<Vec<_>>(), ledger) {
+        return Ok(record.subordinates.clone());
     }
-    Ok(())
+    tracing::warn!("the subordinate IDs of {name} are someone else's here; their rootless containers need rebuilding");
+    let settings = Settings::read()?;
+    let used = used_ids(database, ledger, &settings.homes())?;
+    let fresh = Allotter::new(&settings, &table, ledger, used.into_iter()).allot()?;
+    if let Some(record) = ledger.account_mut(name) {
+        record.subordinates = fresh.clone();
+    }
+    ledger.save().map(|()| fresh)
 }

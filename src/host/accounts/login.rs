@@ -1,11 +1,16 @@
 //! Whether an account can be logged in to. A locked password stops no SSH key, so a cut expires the account too.
 
+use std::collections::HashMap;
 use std::path::Path;
 
+use crate::gated::Permit;
 use crate::ledger::{LoginState, PasswordState};
 use crate::model::{Problem, Remedy, Secret, UserName};
 use crate::sys::files;
 use crate::sys::process::{command, run};
+
+pub(super) const REMEDY: &str = "mend what the message names, then run again; nothing is lost";
+const REPAIR: &str = "repair it with `pwck`";
 
 /// 2 January 1970. Some tools read day 0 as "never".
 pub const EXPIRED: &str = "1";
@@ -19,11 +24,40 @@ pub struct Shadow {
     pub expires: String,
 }
 
+/// How each local account stands. No password hash is kept.
+pub type Logins = HashMap<String, LoginState>;
+
+fn read_file() -> Result<Secret, Problem> {
+    let file = files::read(Path::new("/etc/shadow"), 256 << 20).remedy(REPAIR)?;
+    Ok(Secret::new(file.map(|file| file.text().into_owned()).unwrap_or_default()))
+}
+
+pub fn read_all() -> Result<Logins, Problem> {
+    let mut logins = Logins::new();
+    for line in read_file()?.expose().lines() {
+        let mut fields = line.split(':');
+        if let (Some(name), Some(password), Some(expires)) = (fields.next(), fields.next(), fields.nth(5)) {
+            logins.entry(name.to_owned()).or_insert_with(|| state_of(password, expires));
+        }
+    }
+    Ok(logins)
+}
+
+fn state_of(password: &str, expires: &str) -> LoginState {
+    let password = match password {
+        "" => PasswordState::Empty,
+        locked if locked.starts_with('!') => PasswordState::Locked,
+        _ => PasswordState::Unlocked,
+    };
+    LoginState { password, expires: expires.to_owned() }
+}
+
+pub fn is_cut_off(state: &LoginState) -> bool {
+    state.password == PasswordState::Locked && state.expires == EXPIRED
+}
+
 impl Shadow {
     pub fn read(name: &UserName) -> Result<Self, Problem> {
-        let remedy = "repair it with `pwck`";
-        let found = files::read(Path::new("/etc/shadow"), 256 << 20).remedy(remedy)?;
-        let text = Secret::new(found.map(|found| found.text().into_owned()).unwrap_or_default());
         let parse = |line: &str| match line.split(':').collect::<Vec<_>>()[..] {
             [owner, password, changed, least, most, warning, inactive, expires, _] if owner == &**name => Some(Self {
                 password: Secret::new(password),
@@ -32,28 +66,17 @@ impl Shadow {
             }),
             _ => None,
         };
-        text.expose()
-            .lines()
-            .find_map(parse)
-            .ok_or_else(|| Problem::new(format!("/etc/shadow has no line for {name}"), remedy))
+        let found = read_file()?.expose().lines().find_map(parse);
+        found.ok_or_else(|| Problem::new(format!("/etc/shadow has no line for {name}"), REPAIR))
     }
 
     pub fn state(&self) -> LoginState {
-        let password = match self.password.expose() {
-            "" => PasswordState::Empty,
-            locked if locked.starts_with('!') => PasswordState::Locked,
-            _ => PasswordState::Unlocked,
-        };
-        LoginState { password, expires: self.expires.clone() }
-    }
-
-    pub fn is_cut_off(&self) -> bool {
-        self.state().password == PasswordState::Locked && self.expires == EXPIRED
+        state_of(self.password.expose(), &self.expires)
     }
 }
 
-pub fn cut_off(name: &UserName) -> Result<(), Problem> {
-    run(command("usermod").args(["--lock", "--expiredate", EXPIRED, name])).map(drop).remedy(super::REMEDY)
+pub fn cut_off(name: &UserName, _: &Permit) -> Result<(), Problem> {
+    run(command("usermod").args(["--lock", "--expiredate", EXPIRED, name])).map(drop).remedy(REMEDY)
 }
 
 pub fn put_back(name: &UserName, before: &LoginState) -> Result<(), Problem> {
@@ -63,5 +86,5 @@ pub fn put_back(name: &UserName, before: &LoginState) -> Result<(), Problem> {
         PasswordState::Empty => &["--password", ""],
         _ => &[],
     };
-    run(command("usermod").args(unlock).args(["--expiredate", &before.expires, name])).map(drop).remedy(super::REMEDY)
+    run(command("usermod").args(unlock).args(["--expiredate", &before.expires, name])).map(drop).remedy(REMEDY)
 }

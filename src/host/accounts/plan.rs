@@ -1,63 +1,66 @@
-use std::collections::{BTreeMap, BTreeSet, HashMap};
+//! Settles each user's account: made, adopted, brought back, or refused.
+
+use std::collections::{BTreeMap, BTreeSet};
 use std::path::PathBuf;
 
+use super::actions::{Action, DEFAULT_SHELL, NewAccount};
+use super::login::Logins;
+use super::numbers::Numbers;
 use super::observe::{Observation, Stranger};
-use super::{Action, DEFAULT_SHELL};
-use crate::ledger::{Ledger, Origin, Record};
-use crate::model::{Account, Change, Effect, Gid, GroupName, Plan, Problem, Tier, Topic, Uid, UserName, listed};
-use crate::roster::{HomeStage, Member, Roster, User};
-use crate::sys::passwd::Passwd;
+use super::subordinates::Table;
+use crate::host::presence;
+use crate::ledger::{Ledger, Origin, Record, Subordinates};
+use crate::model::{Account, Change, Effect, GroupName, Plan, Problem, Tier, Topic, UserName, listed};
+use crate::roster::{HomeStage, LastDay, Member, Roster, User};
+use crate::sys::passwd::{Database, Passwd};
 
-struct Planner<'a> {
-    observation: &'a Observation<'a>,
+#[derive(Clone, Copy)]
+pub struct Wanted<'a, 'r> {
+    pub roster: &'a Roster,
+    pub users: &'a BTreeMap<&'r UserName, &'r User>,
+    /// Still listed, past their last day. They get nothing but that date.
+    pub expired: &'a [(&'r UserName, &'r User)],
+    pub database: &'a Database,
+    pub logins: &'a Logins,
+}
+
+struct Planner<'a, 'r> {
+    host: Wanted<'a, 'r>,
+    strangers: &'a BTreeMap<UserName, Result<Stranger, Problem>>,
+    missing_shells: &'a BTreeSet<String>,
+    table: Option<&'a Table>,
+    numbers: Option<Numbers<'a>>,
     ledger: &'a mut Ledger,
     plan: Plan<Action>,
-    free_ids: std::slice::Iter<'a, u32>,
-    /// Everyone who has or had each number, according to the ledger and this plan.
-    uid_holders: HashMap<Uid, UserName>,
-    gid_holders: HashMap<Gid, UserName>,
     groups_made: BTreeSet<GroupName>,
 }
 
-/// Settles each user's account. Those who have one, or will, come back as members.
+/// Those who have an account, or will, come back as members.
 pub fn plan<'r>(
-    roster: &Roster,
-    users: &BTreeMap<&UserName, &'r User>,
-    observation: &Observation<'_>,
+    wanted: Wanted<'_, 'r>,
+    observation: Observation,
     ledger: &mut Ledger,
 ) -> (Plan<Action>, Vec<Member<'r>>) {
-    ledger.retired.highest_id = observation.highest_id;
-    // A making that never began, and is no longer wanted, leaves nothing to remember.
-    ledger.accounts.retain(|name, record| {
-        record.origin != Origin::Unfinished
-            || users.contains_key(name)
-            || observation.database.users.contains_key(&**name)
-    });
-    let records = || ledger.accounts.iter().map(|(name, record)| (record, name.clone()));
+    let Observation { strangers, free, subordinates, highest_id, missing_shells } = observation;
+    ledger.highest_id = highest_id;
+    let table = subordinates.as_ref().ok();
     let mut planner = Planner {
-        uid_holders: ledger
-            .retired
-            .uids
-            .clone()
-            .into_iter()
-            .chain(records().map(|(record, name)| (record.uid, name)))
-            .collect(),
-        gid_holders: ledger
-            .retired
-            .gids
-            .clone()
-            .into_iter()
-            .chain(records().map(|(record, name)| (record.gid, name)))
-            .collect(),
-        observation,
+        host: wanted,
+        strangers: &strangers,
+        missing_shells: &missing_shells,
+        table,
+        numbers: free.zip(table).map(|(free, table)| Numbers::new(wanted.database, table, free, ledger)),
         ledger,
         plan: Plan::default(),
-        free_ids: observation.free_ids.iter(),
         groups_made: BTreeSet::new(),
     };
-    let groups = Tier::ALL.map(|tier| (tier, roster.groups_of(tier)));
-    let mut members = Vec::with_capacity(users.len());
-    for (&name, &user) in users {
+    match &subordinates {
+        Ok(table) => planner.report_clashes(table),
+        Err(problem) => planner.plan.fail(None, Topic::ACCOUNT, problem.clone()),
+    }
+    let groups = Tier::ALL.map(|tier| (tier, wanted.roster.groups_of(tier)));
+    let mut members = Vec::with_capacity(wanted.users.len());
+    for (&name, &user) in wanted.users {
         match planner.account(name, user) {
             Ok((account, home)) => {
                 let tier_groups =
@@ -71,39 +74,31 @@ pub fn plan<'r>(
             }
         }
     }
+    for (name, user) in wanted.expired {
+        if wanted.database.users.contains_key(&***name) && planner.ledger.offboarding(name).is_none() {
+            planner.expiry(name, user);
+        }
+    }
     (planner.plan, members)
 }
 
-/// An account that is being offboarded goes back only to its own person, and only while it is whole.
-fn may_return(name: &UserName, user: &User, record: &Record) -> Result<(), Problem> {
-    let Some(progress) = &record.offboarding else { return Ok(()) };
-    if let Some(archive) = &progress.archive {
-        let remedy = format!("run `provision-users restore {name} --from {}`", archive.display());
-        return Err(Problem::new("a `destroy` or a `restore` of this account was cut short", remedy));
-    }
-    match record.identity.as_ref().filter(|identity| !identity.login.may_mean_the_same_as(&user.authentik_user)) {
-        Some(identity) => Err(Problem::new(
-            format!(
-                "this is the account of {}, who was cut; it does not pass to {}",
-                identity.login, user.authentik_user
-            ),
-            "choose another account name; for the same person, bring them back under the old login first",
-        )),
-        None => Ok(()),
-    }
-}
-
-impl Planner<'_> {
+impl Planner<'_, '_> {
     fn account(&mut self, name: &UserName, user: &User) -> Result<(Account, HomeStage), Problem> {
-        let Observation { database, strangers, .. } = self.observation;
-        self.ledger.accounts.get(name).map_or(Ok(()), |record| may_return(name, user, record))?;
-        match (database.users.get(&**name), strangers.get(name)) {
-            (Some(entry), _) => self.existing(name, user, entry, Origin::Adopted),
-            (None, Some(stranger)) if !database.damaged.contains(&**name) => match stranger.elsewhere.known()? {
-                Some(entry) => self.existing(name, user, entry, Origin::External),
-                None => self.new_account(name, user, stranger),
-            },
-            _ => Err(Problem::new("its line in /etc/passwd cannot be parsed", "repair it with `pwck`")),
+        if let Some(archive) = self.ledger.offboarding(name).and_then(|progress| progress.archive.as_ref()) {
+            let remedy = format!("run `provision-users restore {name} --from {}`", archive.display());
+            return Err(Problem::new("a `destroy` or a `restore` of this account was cut short", remedy));
+        }
+        let database = self.host.database;
+        if let Some(entry) = database.users.get(&**name) {
+            return self.existing(name, user, entry, Origin::Adopted);
+        }
+        let Some(stranger) = self.strangers.get(name).filter(|_| !database.damaged.contains(&**name)) else {
+            return Err(Problem::new("its line in /etc/passwd cannot be parsed", "repair it with `pwck`"));
+        };
+        let stranger = stranger.as_ref().map_err(Clone::clone)?;
+        match stranger.elsewhere.known()? {
+            Some(entry) => self.existing(name, user, entry, Origin::External),
+            None => self.new_account(name, user, stranger),
         }
     }
 
@@ -115,67 +110,173 @@ impl Planner<'_> {
         found_as: Origin,
     ) -> Result<(Account, HomeStage), Problem> {
         if entry.uid.is_system() {
-            return Err(Problem::new(
-                format!("`{name}` is a system account, with UID {}", entry.uid),
-                "choose another account name",
-            ));
+            let cause = format!("`{name}` is a system account, with UID {}", entry.uid);
+            return Err(Problem::new(cause, "choose another account name"));
         }
-        if let Some(twin) = self.observation.database.names_of(entry.uid).iter().find(|other| **other != **name) {
-            return Err(Problem::new(
-                format!("it shares UID {} with `{twin}`", entry.uid),
-                "give each account a UID of its own",
-            ));
+        if let Some(twin) = self.host.database.names_of(entry.uid).iter().find(|other| **other != **name) {
+            let cause = format!("it shares UID {} with `{twin}`", entry.uid);
+            return Err(Problem::new(cause, "give each account a UID of its own"));
         }
+        let (account, record) = (entry.account(name), self.record(name, user, entry, found_as)?);
+        let (origin, is_our_shell) = (record.origin, record.shell.as_ref() == Some(&entry.shell));
+        if origin == Origin::Unfinished {
+            let ranges = record.subordinates.clone();
+            let change = Change::update(name, Topic::ACCOUNT, "finish the account that an interrupted run began");
+            self.plan.step(change, Action::Finish(account.clone(), ranges));
+        }
+        if let Some(uid) = user.uid.filter(|uid| *uid != entry.uid) {
+            let cause = format!("the roster says UID {uid}, and the account keeps {}", entry.uid);
+            self.plan.warn(name, Topic::ACCOUNT, Problem::new(cause, "correct the roster: a UID is never changed"));
+        }
+        if is_our_shell && let Some(shell) = self.shell(name, user).filter(|shell| *shell != entry.shell) {
+            let change = Change::update(name, Topic::ACCOUNT, format!("set the login shell to {}", shell.display()));
+            self.plan.step(change, Action::SetShell(name.clone(), shell));
+        }
+        if let Some(progress) = self.ledger.offboarding_mut(name) {
+            // From here on the stages no longer hold, even if this run is cut short.
+            (progress.cut, progress.revoked) = (None, None);
+            let change = Change::add(name, Topic::ACCOUNT, "undo the cut: unlock the account, and put their jobs back");
+            self.plan.step(change, Action::Reinstate(name.clone()));
+        }
+        if origin != Origin::External {
+            self.expiry(name, user);
+            self.follow_names(&account, user, entry);
+        } else if user.expires.is_some() {
+            let cause = "the account is external, so `expires` ends its routes and not its logins";
+            self.plan.warn(name, Topic::ACCOUNT, Problem::new(cause, "set the same date in its directory"));
+        }
+        let (word, stage) = match origin {
+            Origin::Unfinished => ("unfinished", HomeStage::HalfMade),
+            Origin::Created => ("created", HomeStage::Existing),
+            Origin::Adopted => ("adopted", HomeStage::Existing),
+            Origin::External => ("external", HomeStage::Existing),
+        };
+        self.plan.state(name, Topic::ACCOUNT, word);
+        Ok((account, stage))
+    }
+
+    /// Brings the ledger's record up to date, or starts one for an account that it does not know.
+    fn record(&mut self, name: &UserName, user: &User, entry: &Passwd, found_as: Origin) -> Result<&Record, Problem> {
         let is_this_account = |record: &&Record| {
             record.uid == entry.uid
                 && (record.origin == Origin::External) == (found_as == Origin::External)
                 // Someone may have made the account by hand after a run was killed. Ours has the login as its comment.
                 && (record.origin != Origin::Unfinished || entry.comment == user.authentik_user.local_part())
         };
-        let record = self.ledger.accounts.get(name).filter(is_this_account);
-        let (origin, our_shell) =
-            record.map_or((found_as, false), |record| (record.origin, record.shell.as_ref() == Some(&entry.shell)));
-        let account = entry.account(name);
-        match record.map(|record| record.home == entry.home) {
-            None => self.ledger.enrol(name, Record::new(&account, found_as)),
-            Some(false) => {
-                _ = self.ledger.accounts.entry(name.clone()).and_modify(|record| record.home.clone_from(&entry.home));
+        let listed = self.table.and_then(|table| table.of(name));
+        let updated = match self.ledger.account(name).filter(is_this_account) {
+            Some(record) if record.home == entry.home && listed.is_none_or(|held| *held == record.subordinates) => None,
+            Some(record) => Some(record.clone()),
+            None => {
+                self.check_number(name, entry)?;
+                // A cut outlasts a change of number.
+                let offboarding = self.ledger.offboarding(name).cloned();
+                Some(Record { offboarding, ..Record::new(&entry.account(name), found_as) })
             }
-            Some(true) => {}
-        }
-        if let Some(uid) = user.uid.filter(|uid| *uid != entry.uid) {
-            let cause = format!("the roster says UID {uid}, and the account keeps {}", entry.uid);
-            self.plan.warn(name, Topic::ACCOUNT, Problem::new(cause, "correct the roster: a UID is never changed"));
-        }
-        if our_shell && let Some(shell) = self.shell(name, user).filter(|shell| *shell != entry.shell) {
-            let change = Change::update(name, Topic::ACCOUNT, format!("set the login shell to {}", shell.display()));
-            self.plan.step(change, Action::SetShell(name.clone(), shell));
-        }
-        if let Some(progress) = self.ledger.accounts.get_mut(name).and_then(|record| record.offboarding.as_mut()) {
-            // From here on the stages no longer hold, even if this run is cut short.
-            (progress.cut, progress.revoked) = (None, None);
-            let change = Change::add(name, Topic::ACCOUNT, "undo the cut: unlock the account, and put their jobs back");
-            self.plan.step(change, Action::Reinstate(name.clone()));
-        }
-        let word = match origin {
-            Origin::Unfinished => "unfinished",
-            Origin::Created => "created",
-            Origin::Adopted => "adopted",
-            Origin::External => "external",
         };
-        self.plan.state(name, Topic::ACCOUNT, word);
-        if origin != Origin::Unfinished {
-            return Ok((account, HomeStage::Existing));
+        if let Some(mut record) = updated {
+            record.home.clone_from(&entry.home);
+            // Between `useradd`'s writes of the two files, the ledger knows more than they do.
+            if let Some(held) = listed.filter(|_| record.origin != Origin::Unfinished || record.subordinates.is_empty())
+            {
+                record.subordinates = held.clone();
+            }
+            self.ledger.person_mut(name).set_account(record);
         }
-        let change = Change::update(name, Topic::ACCOUNT, "finish the account that an interrupted run began");
-        self.plan.step(change, Action::Finish(account.clone()));
-        Ok((account, HomeStage::HalfMade))
+        self.ledger.account(name).ok_or_else(|| Problem::new("the ledger lacks the account", "run again"))
+    }
+
+    /// A plain `useradd` gives out the number of an account that was deleted by hand.
+    fn check_number(&mut self, name: &UserName, entry: &Passwd) -> Result<(), Problem> {
+        let remedy = format!("give the account a number that nobody has had, with `usermod --uid NUMBER {name}`");
+        if let Some((holder, _)) =
+            self.ledger.accounts().find(|(other, record)| *other != name && record.uid == entry.uid)
+        {
+            let cause = format!("UID {} is that of {holder}, whose files this account can read", entry.uid);
+            return Err(Problem::new(cause, remedy));
+        }
+        if let Some(departed) = self.ledger.departed.iter().find(|past| past.person.uids().any(|uid| uid == entry.uid))
+        {
+            let cause =
+                format!("UID {} was that of {}, whose files outside the home it now owns", entry.uid, departed.name);
+            self.plan.warn(name, Topic::ACCOUNT, Problem::new(cause, remedy));
+        }
+        Ok(())
+    }
+
+    /// Makes the OS enforce `expires`, and puts back what was there once the key is gone.
+    fn expiry(&mut self, name: &UserName, user: &User) {
+        let Some(record) = self.ledger.account_mut(name) else { return };
+        let coming_back = record.offboarding.as_ref().and_then(|progress| progress.login_before.as_ref());
+        let now = coming_back.or(self.host.logins.get(&**name)).map_or("", |state| state.expires.as_str()).to_owned();
+        let (wanted, summary) = match (user.expires, &record.expiry_before) {
+            (Some(day), before) => {
+                let wanted = day.shadow_field();
+                if before.is_none() {
+                    record.expiry_before = Some(if now == wanted { String::new() } else { now.clone() });
+                }
+                (wanted, format!("let the account expire after {day}"))
+            }
+            (None, Some(before)) if *before != now => (before.clone(), "lift the roster's expiry".to_owned()),
+            (None, _) => return record.expiry_before = None,
+        };
+        if wanted != now {
+            self.plan.step(Change::update(name, Topic::ACCOUNT, summary), Action::SetExpiry(name.clone(), wanted));
+        }
+    }
+
+    /// Brings along what still stands under a former login or account name.
+    fn follow_names(&mut self, account: &Account, user: &User, entry: &Passwd) {
+        let name = &account.name;
+        let Some(person) = self.ledger.people.get(name) else { return };
+        let update = |summary: String| Change::update(name, Topic::ACCOUNT, summary);
+        // Without a ledger, the comment is what tells whose account this is.
+        let login = user.authentik_user.local_part();
+        if entry.comment != login && person.logins().any(|former| former.local_part() == entry.comment) {
+            self.plan
+                .step(update(format!("set the comment to {login}")), Action::SetComment(name.clone(), login.into()));
+        }
+        for former in person.names(name).skip(1).filter(|former| !self.host.database.users.contains_key(&***former)) {
+            for (from, to) in presence::misnamed_jobs(former, account) {
+                self.plan
+                    .step(update(format!("move {} to {}", from.display(), to.display())), Action::MoveJob { from, to });
+            }
+        }
+        let has_none = self.table.is_some_and(|table| table.of(name).is_none());
+        let own = person.account().map(|record| &record.subordinates).filter(|own| !own.is_empty());
+        if let Some(own) = own.filter(|_| has_none && !person.former().names.is_empty()) {
+            let action = Action::SetSubordinates(name.clone(), own.clone());
+            self.plan.step(update("list their subordinate IDs under the new name".into()), action);
+        }
+    }
+
+    fn report_clashes(&mut self, table: &Table) {
+        for (owner, other) in table.clashes(self.host.database) {
+            let person = |owner: &str| {
+                let mut people = self.ledger.everyone();
+                let found = people.find(|(name, person)| {
+                    person.names(name).any(|name| **name == *owner)
+                        || person.account().is_some_and(|record| record.uid.to_string() == owner)
+                });
+                found.map(|(name, _)| name)
+            };
+            let (one, two) = (person(owner), person(other));
+            if one != two
+                && let Some(name) = one.or(two).filter(|name| self.ledger.account(name).is_some())
+            {
+                let cause =
+                    format!("the subordinate range of {owner} holds numbers of {other}, whose files it can reach");
+                let remedy =
+                    format!("move it with `usermod --del-subuids FIRST-LAST --add-subuids FIRST-LAST {owner}`");
+                self.plan.warn(name, Topic::ACCOUNT, Problem::new(cause, remedy));
+            }
+        }
     }
 
     /// The roster's shell, if it names one that can be run.
     fn shell(&mut self, name: &UserName, user: &User) -> Option<PathBuf> {
         let shell = &user.shell.as_ref()?.0;
-        if self.observation.missing_shells.contains(shell) {
+        if self.missing_shells.contains(shell) {
             let problem =
                 Problem::new(format!("the shell {shell} is not installed"), "install it, and the next run sets it");
             self.plan.warn(name, Topic::ACCOUNT, problem);
@@ -190,7 +291,7 @@ impl Planner<'_> {
         user: &User,
         stranger: &Stranger,
     ) -> Result<(Account, HomeStage), Problem> {
-        let before = self.ledger.accounts.get(name).cloned();
+        let before = self.ledger.account(name).cloned();
         if before.as_ref().is_some_and(|record| record.origin == Origin::External) {
             return Err(Problem::new(
                 "this account comes from a directory, which does not list it now; no local twin is made",
@@ -199,103 +300,53 @@ impl Planner<'_> {
                 ),
             ));
         }
-        let home_owner = stranger.home_owner.known()?.copied();
-        let had = home_owner.or(before.as_ref().map(|record| (record.uid, record.gid)));
-        let own_group = self.observation.database.groups.get(&**name).copied();
-        if stranger.names_a_group && !self.is_former_group(name, own_group, had) {
-            let cause = format!("a group named `{name}` exists, and the account would gain its power");
-            return Err(Problem::new(cause, "choose another account name, or remove the group if it is a leftover"));
+        if let Some(record) = &before
+            && let Some(other) = self.host.database.names_of(record.uid).first()
+            && record.origin != Origin::Unfinished
+        {
+            return Err(Problem::new(
+                format!("the account is gone, and its UID {} is now that of {other}", record.uid),
+                format!("if it was renamed, call the entry `{other}`; if not, give {other} another number"),
+            ));
         }
-        let uid = match (home_owner, user.uid) {
-            (Some((owner, _)), _) => self.claim_home(name, user, stranger, owner)?,
-            (None, Some(uid)) => match self.uid_holder(uid, name) {
-                Some(holder) => {
-                    return Err(Problem::new(
-                        format!("UID {uid} is or was {holder}'s"),
-                        "choose another, or remove `uid`",
-                    ));
-                }
-                None => uid,
-            },
-            (None, None) => match had.filter(|(uid, _)| self.uid_holder(*uid, name).is_none()) {
-                Some((uid, _)) => uid,
-                None => Uid(self.free_id()?),
-            },
-        };
-        let candidates = had.filter(|(old, _)| *old == uid).map(|(_, gid)| gid).into_iter().chain([Gid(uid.0)]);
-        let gid = match own_group.or(candidates.into_iter().find(|gid| self.is_free_gid(*gid, name))) {
-            Some(gid) => gid,
-            None => Gid(self.free_id()?),
-        };
-
+        let numbers = self.numbers.as_mut().ok_or_else(|| Problem::new("no number could be chosen", "run again"))?;
+        let (uid, gid) = numbers.choose(name, user.uid, stranger, self.ledger)?;
+        let subordinates: Subordinates = numbers.subordinates(name, uid, self.ledger)?;
         let shell = self.shell(name, user).unwrap_or_else(|| DEFAULT_SHELL.into());
         let account = Account { name: name.clone(), uid, gid, home: stranger.home.clone() };
-        let (origin, stage, home) = match home_owner {
-            Some(_) => (Origin::Adopted, HomeStage::Existing, "the home found at"),
-            None => (Origin::Unfinished, HomeStage::New, "home"),
+        let has_home = stranger.home_owner.known()?.is_some();
+        let (origin, stage, home) = if has_home {
+            (Origin::Adopted, HomeStage::Existing, "the home found at")
+        } else {
+            (Origin::Unfinished, HomeStage::New, "home")
         };
-        let files = before.filter(|_| home_owner.is_some()).map(|record| record.files).unwrap_or_default();
-        self.ledger.enrol(
-            name,
-            Record {
-                shell: Some(shell.clone()),
-                files,
-                awaits_logins: home_owner.is_none(),
-                ..Record::new(&account, origin)
-            },
-        );
-        self.uid_holders.insert(uid, name.clone());
-        self.gid_holders.insert(gid, name.clone());
+        let mut record = Record::new(&account, origin);
+        if let Some(before) = before.filter(|_| has_home) {
+            (record.files, record.credential_files, record.ssh_keys) =
+                (before.files, before.credential_files, before.ssh_keys);
+        }
+        (record.shell, record.subordinates) = (Some(shell.clone()), subordinates.clone());
+        (record.awaits_logins, record.expiry_before) = (!has_home, user.expires.map(|_| String::new()));
+        self.ledger.person_mut(name).set_account(record);
+
         let summary = format!("create with UID {uid}, {home} {}, shell {}", account.home.display(), shell.display());
-        let comment = user.authentik_user.local_part().to_owned();
-        let action = Action::Create { account: account.clone(), shell, comment, own_group_exists: own_group.is_some() };
-        self.plan.step(Change::add(name, Topic::ACCOUNT, summary), action);
+        let new = NewAccount {
+            account: account.clone(),
+            shell,
+            comment: user.authentik_user.local_part().to_owned(),
+            own_group_exists: self.host.database.groups.contains_key(&**name),
+            expires: user.expires.map(LastDay::shadow_field).unwrap_or_default(),
+            subordinates,
+        };
+        self.plan.step(Change::add(name, Topic::ACCOUNT, summary), Action::Create(new));
         self.plan.state(name, Topic::ACCOUNT, "missing");
         Ok((account, stage))
     }
 
-    /// A private group that outlived this same person's account, and that nobody else holds.
-    fn is_former_group(&self, name: &UserName, group: Option<Gid>, had: Option<(Uid, Gid)>) -> bool {
-        group.zip(had).is_some_and(|(gid, (_, former))| {
-            gid == former
-                && !Uid(gid.0).is_system()
-                && self.observation.database.holders_of(gid).iter().all(|holder| *holder == &**name)
-        })
-    }
-
-    /// A folder that is already there keeps its owner's number, so that the files in it stay theirs.
-    fn claim_home(&self, name: &UserName, user: &User, stranger: &Stranger, owner: Uid) -> Result<Uid, Problem> {
-        let whose = match (self.uid_holder(owner, name), user.uid) {
-            (Some(holder), _) => holder,
-            (None, Some(uid)) if uid != owner => format!("UID {owner}, not to the roster's {uid}"),
-            (None, _) if owner.is_system() => format!("the system's UID {owner}"),
-            (None, _) => return Ok(owner),
-        };
-        let cause = format!("{} exists and belongs to {whose}", stranger.home.display());
-        Err(Problem::new(cause, "move it away, or `chown -R` it to an unused UID if it is this person's"))
-    }
-
-    /// Someone other than `name` who has or had `uid`.
-    fn uid_holder(&self, uid: Uid, name: &UserName) -> Option<String> {
-        let former = self.uid_holders.get(&uid).filter(|holder| *holder != name).map(ToString::to_string);
-        self.observation.database.names_of(uid).first().cloned().or(former)
-    }
-
-    fn is_free_gid(&self, gid: Gid, name: &UserName) -> bool {
-        !Uid(gid.0).is_system()
-            && self.observation.database.group_name(gid).is_none()
-            && self.gid_holders.get(&gid).is_none_or(|holder| holder == name)
-    }
-
-    fn free_id(&mut self) -> Result<u32, Problem> {
-        let exhausted = || Problem::new("every number up to UID_MAX has been used", "raise UID_MAX in /etc/login.defs");
-        self.free_ids.next().copied().ok_or_else(exhausted)
-    }
-
     fn groups(&mut self, account: &Account, tier: Tier, wanted: &[GroupName]) {
-        let (name, database) = (&account.name, self.observation.database);
+        let (name, database) = (&account.name, self.host.database);
         let mut missing = wanted.iter().filter(|group| !database.is_in(name, group));
-        if self.ledger.accounts.get(name).is_some_and(|record| record.origin == Origin::External) {
+        if self.ledger.account(name).is_some_and(|record| record.origin == Origin::External) {
             let remedy = match listed(missing.by_ref()) {
                 groups if groups.is_empty() => {
                     "nothing, unless a local account was meant: then choose another name".to_owned()

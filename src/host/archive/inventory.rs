@@ -9,6 +9,7 @@ use std::path::{Path, PathBuf};
 
 use sha2::{Digest, Sha256};
 
+use crate::gated::Permit;
 use crate::model::{Problem, Uid, listed};
 use crate::sys::dir::{Dir, Entry};
 
@@ -56,7 +57,7 @@ impl Inventory {
     }
 
     /// Deletes what the archive holds of the tree that stood at `archived_as`, and now stands at `tree`.
-    pub fn delete(&self, tree: &Path, archived_as: &Path, owner: Uid) -> Result<(), Problem> {
+    pub fn delete(&self, tree: &Path, archived_as: &Path, owner: Uid, _: &Permit) -> Result<(), Problem> {
         let mut deletion = Deletion { inventory: self, owner, unarchived: Vec::new(), failure: None };
         if let Some((parent, name)) = tree.parent().zip(tree.file_name()) {
             match Dir::open(parent) {

@@ -17,13 +17,14 @@ use serde::{Deserialize, Serialize};
 pub use self::inventory::Inventory;
 pub use self::tar::relative;
 use super::accounts::login::Shadow;
-use crate::ledger::{self, Record};
+use crate::gated::Permit;
+use crate::ledger::{self, Person, Subordinates, v1};
 use crate::model::{Account, Port, Problem, Remedy, ServiceName, Uid};
 use crate::sys::dir::{Dir, draft_name};
 use crate::sys::{files, pool};
 
 const MANIFEST: &str = "provision-users.json";
-const VERSION: u32 = 1;
+const VERSION: u32 = 2;
 /// The quickest: the lock is held meanwhile.
 const LEVEL: i32 = 1;
 /// More would be quicker on a large machine, and each costs about 20 MB.
@@ -43,7 +44,31 @@ pub struct Manifest {
     pub ports: BTreeMap<ServiceName, Port>,
     /// The services' env files. An archive that also has them as members knows their modes.
     pub env_files: BTreeMap<ServiceName, String>,
-    pub record: Record,
+    #[serde(flatten)]
+    pub owner: Owner,
+}
+
+#[derive(Debug, Serialize, Deserialize)]
+pub enum Owner {
+    #[serde(rename = "person")]
+    Person(Box<Person>),
+    #[serde(rename = "record")]
+    Version1(Box<v1::Record>),
+}
+
+impl Manifest {
+    /// As the ledger knew them when the archive was made.
+    pub fn person(&self) -> Person {
+        let mut person = match &self.owner {
+            Owner::Person(person) => Person::clone(person),
+            Owner::Version1(record) => record.clone().migrate(&self.account.name),
+        };
+        self.ports.iter().for_each(|(service, port)| person.set_port(service, *port));
+        if let Some(record) = person.account_mut() {
+            record.subordinates = Subordinates { uids: self.subuids.clone(), gids: self.subgids.clone() };
+        }
+        person
+    }
 }
 
 /// What goes into an archive besides the manifest.
@@ -151,7 +176,7 @@ pub fn doomed_path(home: &Path) -> PathBuf {
 }
 
 /// Clears away what a killed `destroy` left beside a home, or the folder in which a killed `restore` unpacked it.
-pub fn clear_leftover(account: &Account, archive: &Path) -> Result<(), Problem> {
+pub fn clear_leftover(account: &Account, archive: &Path, permit: &Permit) -> Result<(), Problem> {
     let doomed = doomed_path(&account.home);
     match doomed.symlink_metadata() {
         Err(_) => Ok(()),
@@ -159,7 +184,7 @@ pub fn clear_leftover(account: &Account, archive: &Path) -> Result<(), Problem> 
         Ok(_) => {
             let real = doomed.canonicalize().unwrap_or_else(|_| doomed.clone());
             let archived_as = real.with_file_name(account.home.file_name().unwrap_or_default());
-            read_inventory(archive)?.delete(&doomed, &archived_as, account.uid)
+            read_inventory(archive)?.delete(&doomed, &archived_as, account.uid, permit)
         }
     }
 }
@@ -179,11 +204,16 @@ mod tests {
     use super::*;
 
     #[test]
-    fn a_version_1_archive_opens_whole() {
-        let manifest =
-            read_manifest(concat!(env!("CARGO_MANIFEST_DIR"), "/tests/fixtures/archive-v1.tar.zst").as_ref()).unwrap();
-        assert_eq!((&*manifest.account.name, manifest.account.uid), ("dev1", Uid(1000)));
-        assert_eq!(manifest.ports[&ServiceName::t3()], Port(3773));
-        assert!(manifest.shadow.unwrap().is_cut_off() && manifest.record.offboarding.unwrap().revoked.is_some());
+    fn an_archive_of_each_version_opens_whole() {
+        for version in 1..=VERSION {
+            let path = format!("{}/tests/fixtures/archive-v{version}.tar.zst", env!("CARGO_MANIFEST_DIR"));
+            let manifest = read_manifest(path.as_ref()).unwrap();
+            assert_eq!((&*manifest.account.name, manifest.account.uid), ("dev1", Uid(1000)));
+            let person = manifest.person();
+            assert_eq!(person.ports()[&ServiceName::t3()], Port(3773));
+            assert_eq!(&*person.identity().unwrap().login, "dev.one");
+            assert!(person.offboarding().unwrap().revoked.is_some());
+            assert!(crate::host::accounts::login::is_cut_off(&manifest.shadow.unwrap().state()));
+        }
     }
 }

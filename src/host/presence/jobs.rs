@@ -8,7 +8,7 @@ use std::path::{Path, PathBuf};
 use anyhow::Context;
 
 use super::owner::Owner;
-use crate::model::{Problem, Remedy, UserName};
+use crate::model::{Account, Problem, Remedy, UserName};
 use crate::sys::process::{command, run};
 use crate::sys::{files, systemd};
 
@@ -83,4 +83,12 @@ fn regular_file(path: &Path) -> Result<Option<Metadata>, Problem> {
             Ok(Some(found).filter(Metadata::is_file))
         }
     }
+}
+
+/// The crontab and the linger file that a rename left under `former`, each with the path that it needs now.
+pub fn misnamed_jobs(former: &UserName, account: &Account) -> Vec<(PathBuf, PathBuf)> {
+    let is_theirs = |found: std::fs::Metadata| found.is_file() && [0, account.uid.0].contains(&found.uid());
+    let paths =
+        [LINGER, CRONTABS].map(|folder| (Path::new(folder).join(&**former), Path::new(folder).join(&*account.name)));
+    paths.into_iter().filter(|(from, to)| from.symlink_metadata().is_ok_and(is_theirs) && !to.exists()).collect()
 }

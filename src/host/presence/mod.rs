@@ -12,10 +12,13 @@ use std::time::{Duration, Instant};
 
 use nix::sys::signal::Signal;
 
+pub use self::jobs::misnamed_jobs;
 use self::links::Link;
 use self::owner::Owner;
 use self::running::Scan;
 use self::units::{EVERY_UNIT, Units};
+use crate::gated::Permit;
+use crate::ledger::{self, Person};
 use crate::model::{Account, Problem, UserName, listed};
 use crate::sys::process::{command, run};
 use crate::sys::processes::Process;
@@ -75,6 +78,11 @@ impl Survey {
 }
 
 impl Presence {
+    pub fn of(account: &Account, person: &Person) -> Self {
+        let shelf = ledger::state_path("shelf").join(&**person.first_name(&account.name));
+        Self { names: person.names(&account.name).cloned().collect(), account: account.clone(), shelf }
+    }
+
     /// Changes nothing. It asks systemd about every unit, so in an emergency call [`Self::end`] first.
     pub fn survey(&self) -> Result<Survey, Problem> {
         let owner = self.whole_owner()?;
@@ -103,7 +111,7 @@ impl Presence {
     /// Ends it all, and sees that it stays so. `kill_all` is `kill(-1)` as the user.
     ///
     /// Whatever fails, the rest is still done: a full disk must not keep a process alive.
-    pub fn end(&self, kill_all: impl Fn()) -> Result<(), Problem> {
+    pub fn end(&self, kill_all: impl Fn(), _: &Permit) -> Result<(), Problem> {
         let owner = Owner::read(&self.names, self.account.uid);
         let mut ending = Ending { owner: &owner, kill_all: &kill_all, suspects: units::instances(&owner) };
 

@@ -5,7 +5,7 @@ use std::fmt::Write as _;
 use crate::ledger::RouteTable;
 use crate::model::Problem;
 
-const HEADER: &str = "# Written by provision-users from the roster. Edits here are undone.\n";
+pub const HEADER: &str = "# Written by provision-users from the roster. Edits here are undone.\n";
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Map {

@@ -10,7 +10,7 @@ use std::path::Path;
 pub use format::Map;
 use serde_json::Value;
 
-use crate::ledger::{Ledger, RouteHistory, RouteTable};
+use crate::ledger::{Ledger, RouteHistory, RouteTable, holds};
 use crate::model::{Change, Effect, Observed, Plan, Port, Problem, Tier, Topic, Uid, UserName, listed};
 use crate::roster::{Member, User};
 use crate::sys::dir::Attributes;
@@ -40,6 +40,13 @@ impl Observation {
         Self { files, table, gap }
     }
 
+    /// The logins that we have led to an account. A map that someone else wrote proves nothing.
+    pub fn logins_of(&self, account: &str) -> Option<Vec<&str>> {
+        let [Observed::Present(terminal), ..] = &self.files else { return None };
+        let logins = self.table.terminal.iter().filter(|(_, other)| *other == account).map(|(login, _)| &**login);
+        terminal.content.starts_with(format::HEADER.as_bytes()).then(|| logins.collect())
+    }
+
     /// What the ledger remembers of the maps, or on the very first run what they hold.
     pub fn history(&self, ledger: &Ledger) -> Result<RouteHistory, Problem> {
         match (&ledger.routes, &self.gap) {
@@ -60,6 +67,8 @@ pub struct Wanted<'a> {
     pub users: &'a BTreeMap<&'a UserName, &'a User>,
     pub members: &'a [Member<'a>],
     pub ports: &'a BTreeMap<UserName, Port>,
+    /// Accounts whose routes go whatever the guard says: held, expired, or claimed by another person.
+    pub barred: &'a [&'a UserName],
     pub allow_mass_removal: bool,
 }
 
@@ -71,13 +80,15 @@ pub struct Publish {
 
 pub fn plan(wanted: &Wanted<'_>, observation: &Observation, ledger: &mut Ledger) -> Plan<Publish> {
     let mut plan = Plan::default();
-    let RouteHistory { published: before, mut kept } = match observation.history(ledger) {
+    let mut history = match observation.history(ledger) {
         Ok(history) => history,
         Err(problem) => {
             plan.fail(None, Topic::ROUTES, problem);
             return plan;
         }
     };
+    wanted.barred.iter().for_each(|account| history.withdraw(account));
+    let RouteHistory { published: before, mut kept } = history;
     kept.retain(|account| !wanted.users.contains_key(account.as_str()));
     let mut table = before.clone();
     keep_only_listed(&mut table, wanted.users, &kept);
@@ -85,7 +96,7 @@ pub fn plan(wanted: &Wanted<'_>, observation: &Observation, ledger: &mut Ledger)
 
     let (old, new) = (before.routes(), table.routes());
     let dropped: Vec<&str> = old.difference(&new).map(|(login, _)| *login).collect();
-    if dropped.len() > 1 && dropped.len() * 3 > old.len() && !wanted.allow_mass_removal {
+    if is_mass_removal(dropped.len(), old.len()) && !wanted.allow_mass_removal {
         let cause = format!(
             "the roster would drop {} of {} routes ({}), so none is dropped",
             dropped.len(),
@@ -113,6 +124,11 @@ pub fn plan(wanted: &Wanted<'_>, observation: &Observation, ledger: &mut Ledger)
     let published = if plan.steps.is_empty() { table } else { common(table, &before) };
     ledger.routes = Some(RouteHistory { published, kept });
     plan
+}
+
+/// More than one and over a third looks like a roster that was cut short.
+pub fn is_mass_removal(going: usize, all: usize) -> bool {
+    going > 1 && going * 3 > all
 }
 
 fn keep_only_listed(table: &mut RouteTable, users: &BTreeMap<&UserName, &User>, kept: &BTreeSet<String>) {
@@ -155,14 +171,12 @@ fn common(mut table: RouteTable, other: &RouteTable) -> RouteTable {
 }
 
 /// Plans that no map leads to one account. The guard against mass removal is not for this: someone has asked.
-pub fn withdraw(account: &str, observation: &Observation, ledger: &mut Ledger) -> Plan<Publish> {
+pub fn withdraw(account: &str, observation: &Observation, ledger: &Ledger) -> Plan<Publish> {
     let mut plan = Plan::default();
     match observation.history(ledger) {
         Ok(mut history) => {
-            history.kept.remove(account);
-            history.published.retain_accounts(|other| other != account);
+            history.withdraw(account);
             publish(&history.published, observation, &mut plan);
-            ledger.routes = Some(history);
         }
         Err(problem) => plan.fail(None, Topic::ROUTES, problem),
     }
@@ -193,8 +207,10 @@ fn publish(table: &RouteTable, observation: &Observation, plan: &mut Plan<Publis
 
 /// Writes one map. An account that this run failed to set up gets no new route.
 pub fn apply(publish: &Publish, failed: &BTreeSet<UserName>, ledger: &mut Ledger) -> Result<(), Problem> {
-    let published = &mut ledger.routes.get_or_insert_default().published;
     let mut table = publish.table.clone();
+    // A hold may have come since the plan.
+    table.retain_accounts(|account| !ledger.account(account).is_some_and(|record| holds::exists(record.uid)));
+    let published = &mut ledger.routes.get_or_insert_default().published;
     let mut had = common(table.clone(), published);
     had.retain_accounts(|account| failed.contains(account));
     table.retain_accounts(|account| !failed.contains(account));

@@ -26,7 +26,7 @@ impl Maps {
         let found = |text: String| StoredFile { content: text.into(), mode: 0o644, uid: Uid::ROOT, gid: Gid(0) };
         let observation = Observation::of(self.texts.clone().map(|text| Ok(text.map(found)).into()));
         let plan = plan(
-            &Wanted { users: &users, members: &members, ports: &ports, allow_mass_removal },
+            &Wanted { users: &users, members: &members, ports: &ports, barred: &[], allow_mass_removal },
             &observation,
             &mut self.ledger,
         );

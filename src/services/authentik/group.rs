@@ -153,7 +153,7 @@ pub fn apply(authentik: &Authentik, action: &Action, made: &mut Option<String>) 
                 .as_ref()
                 .or(made.as_ref())
                 .ok_or_else(|| Problem::new("the group could not be made", "mend that first, then run again"))?;
-            authentik.set_member(group, *account, true)
+            authentik.add_member(group, *account)
         }
     }
 }

@@ -7,6 +7,7 @@ use serde::de::DeserializeOwned;
 use serde_json::{Value, json};
 
 use super::transport::{ClientOptions, Connection, PAGE_LIMIT, Reply, Web, excerpt, read_token};
+use crate::gated::Permit;
 use crate::model::{Problem, Secret};
 use crate::roster;
 
@@ -154,12 +155,19 @@ impl Authentik {
         Ok(paths)
     }
 
-    pub fn end(&self, session: &str) -> Result<(), Problem> {
+    pub fn end(&self, session: &str, _: &Permit) -> Result<(), Problem> {
         self.send("DELETE", session, None).map(drop)
     }
 
-    pub fn set_member(&self, group: &str, account: u64, member: bool) -> Result<(), Problem> {
-        let verb = if member { "add_user" } else { "remove_user" };
+    fn add_member(&self, group: &str, account: u64) -> Result<(), Problem> {
+        self.edit_members("add_user", group, account)
+    }
+
+    pub fn remove_member(&self, group: &str, account: u64, _: &Permit) -> Result<(), Problem> {
+        self.edit_members("remove_user", group, account)
+    }
+
+    fn edit_members(&self, verb: &str, group: &str, account: u64) -> Result<(), Problem> {
         self.send("POST", &format!("core/groups/{}/{verb}/", escaped(group)), Some(&json!({"pk": account}))).map(drop)
     }
 }

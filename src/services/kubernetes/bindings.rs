@@ -9,6 +9,7 @@ use serde::{Deserialize, Serialize};
 use serde_json::json;
 
 use super::{Cluster, RBAC_API, is_ours, labelled, roles, tokens};
+use crate::gated::Permit;
 use crate::model::{Email, KubeUser, Problem, Tier};
 use crate::roster::{ACCOUNTS_NAMESPACE, ClusterLogin, User};
 
@@ -58,7 +59,7 @@ impl fmt::Display for Principal {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         match self {
             Self::User(name) => f.write_str(name),
-            Self::ServiceAccount(name) => write!(f, "system:serviceaccount:{ACCOUNTS_NAMESPACE}:{name}"),
+            Self::ServiceAccount(name) => f.write_str(&tokens::user_name(name)),
         }
     }
 }
@@ -115,14 +116,14 @@ impl Binding {
     }
 
     /// The `k8s_user` that its name ends in, if it is one of the agreed names.
-    fn named_for(&self) -> Option<&str> {
+    pub fn named_for(&self) -> Option<&str> {
         match self.namespace() {
             Some(_) => self.name().strip_prefix(IN_NAMESPACE),
             None => Tier::ALL.into_iter().find_map(|tier| self.name().strip_prefix(cluster_wide(tier).0)),
         }
     }
 
-    fn principals(&self) -> Vec<Option<Principal>> {
+    pub fn principals(&self) -> Vec<Option<Principal>> {
         self.subjects.iter().flatten().map(Principal::named_by).collect()
     }
 
@@ -151,7 +152,7 @@ impl Binding {
         cluster.create(&self.collection(), &json!(Self { metadata, ..self.clone() }))
     }
 
-    pub fn delete(&self, cluster: &Cluster) -> Result<(), Problem> {
+    pub fn delete(&self, cluster: &Cluster, _: &Permit) -> Result<(), Problem> {
         cluster.delete(&format!("{}/{}", self.collection(), self.name()))
     }
 }
@@ -196,10 +197,15 @@ impl Bindings {
         self.all.get(&wanted.key())
     }
 
-    /// The bindings that carry a user's name, or that grant them something under any name.
-    pub fn of<'p>(&self, user: &KubeUser, principals: impl IntoIterator<Item = &'p Principal>) -> Vec<&Binding> {
+    /// The bindings that carry one of these names, or that grant one of these principals something under any name.
+    pub fn of<'p>(
+        &self,
+        keys: impl IntoIterator<Item = &'p KubeUser>,
+        principals: impl IntoIterator<Item = &'p Principal>,
+    ) -> Vec<&Binding> {
         let granting = principals.into_iter().filter_map(|principal| self.by_principal.get(principal));
-        let keys: std::collections::BTreeSet<&Key> = granting.chain(self.by_user.get(&**user)).flatten().collect();
+        let named = keys.into_iter().filter_map(|key| self.by_user.get(&**key));
+        let keys: std::collections::BTreeSet<&Key> = granting.chain(named).flatten().collect();
         keys.into_iter().filter_map(|key| self.all.get(key)).collect()
     }
 }

@@ -166,7 +166,7 @@ impl Planner<'_> {
         let is_wanted =
             |held: &&Binding| wanted.iter().any(|binding| self.observation.bindings.namesake(binding) == Some(held));
         let beyond = listed(
-            self.observation.bindings.of(&user.k8s_user, [principal]).into_iter().filter(|held| !is_wanted(held)),
+            self.observation.bindings.of([&user.k8s_user], [principal]).into_iter().filter(|held| !is_wanted(held)),
         );
         if !beyond.is_empty() && user.tier != crate::model::Tier::Admin {
             self.plan.warn(

@@ -6,7 +6,7 @@ use jiff::Timestamp;
 use serde_json::{Value, json};
 
 use super::Cluster;
-use super::bindings::Principal;
+use crate::gated::Permit;
 use crate::model::{Digest, KubeUser, Problem, Secret};
 use crate::roster::ACCOUNTS_NAMESPACE;
 use crate::services::transport::text_at;
@@ -23,6 +23,11 @@ pub fn account_name(user: &KubeUser) -> String {
     if plain == **user { format!("user-{plain}") } else { format!("user.{plain}-{}", Digest::of(&**user).short()) }
 }
 
+/// What the API server calls an account.
+pub fn user_name(account: &str) -> String {
+    format!("system:serviceaccount:{ACCOUNTS_NAMESPACE}:{account}")
+}
+
 #[derive(Debug, PartialEq, Eq)]
 pub enum TokenState {
     Fresh,
@@ -35,7 +40,7 @@ pub fn state(token: &[u8], account: &str, uid: Option<&String>, now: Timestamp) 
     let payload = token.split(|byte| *byte == b'.').nth(1).and_then(|payload| URL_SAFE_NO_PAD.decode(payload).ok());
     let claims: Value = payload.and_then(|json| serde_json::from_slice(&json).ok()).unwrap_or_default();
     let time = |claim| claims.get(claim).and_then(Value::as_i64).unwrap_or_default();
-    if text_at(&claims, "/sub") != Principal::ServiceAccount(account.to_owned()).to_string() {
+    if text_at(&claims, "/sub") != user_name(account) {
         TokenState::Foreign
     } else if uid.is_some_and(|uid| uid == text_at(&claims, "/kubernetes.io/serviceaccount/uid"))
         && now.as_second() < time("iat").midpoint(time("exp"))
@@ -57,7 +62,7 @@ pub fn mint(cluster: &Cluster, account: &str) -> Result<Secret, Problem> {
         .ok_or_else(|| cluster.connection.garbled())
 }
 
-pub fn delete_account(cluster: &Cluster, account: &str) -> Result<(), Problem> {
+pub fn delete_account(cluster: &Cluster, account: &str, _: &Permit) -> Result<(), Problem> {
     cluster.delete(&format!("{}/{account}", accounts_path()))
 }
 

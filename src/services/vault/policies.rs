@@ -11,6 +11,8 @@ use vaultrs::api::sys::requests::{
 };
 
 use super::Vault;
+use crate::gated::Permit;
+use crate::ledger::Ledger;
 use crate::model::{Change, Digest, Email, KubeUser, Plan, Problem, Tier, Topic, UserName, listed};
 use crate::roster::{Grantee, Roster, User};
 use crate::services::transport::{items_at, text_at, texts_at};
@@ -119,6 +121,10 @@ impl Directory {
         self.by_email.get(&email.to_lowercase())
     }
 
+    pub fn address_of(&self, entity: &str) -> Option<&str> {
+        self.by_email.iter().find(|(_, id)| *id == entity).map(|(address, _)| address.as_str())
+    }
+
     /// The entity that we made for a user, if we did.
     pub fn entity_made_for(&self, user: &KubeUser) -> Option<&String> {
         self.by_name.get(&name_for(user))
@@ -132,12 +138,15 @@ impl Vault {
             .map(|policy| text_at(&policy, "/data/rules").to_owned()))
     }
 
+    fn write_policy(&self, name: &str, text: &str) -> Result<(), Problem> {
+        self.send(&CreatePolicyRequest { name: name.to_owned(), policy: text.to_owned() }).map(drop)
+    }
+
     /// `None` deletes the policy, which takes it from tokens already issued too.
-    pub fn set_policy(&self, name: &str, text: Option<&str>) -> Result<(), Problem> {
-        let name = name.to_owned();
+    pub fn replace_policy(&self, name: &str, text: Option<&str>, _: &Permit) -> Result<(), Problem> {
         match text {
-            Some(text) => self.send(&CreatePolicyRequest { name, policy: text.to_owned() }).map(drop),
-            None => self.send(&DeletePolicyRequest { name }).map(drop),
+            Some(text) => self.write_policy(name, text),
+            None => self.send(&DeletePolicyRequest { name: name.to_owned() }).map(drop),
         }
     }
 
@@ -145,15 +154,28 @@ impl Vault {
         Ok(self.call("GET", &format!("identity/entity/id/{id}"), None)?.unwrap_or_default())
     }
 
-    /// Gives an entity a policy, or takes it away. Its other policies stay.
-    pub fn attach(&self, id: &str, policy: &str, attached: bool) -> Result<(), Problem> {
-        let mut policies = texts_at(&self.entity(id)?, "/data/policies");
+    pub fn entity_policies(&self, id: &str) -> Result<Vec<String>, Problem> {
+        Ok(texts_at(&self.entity(id)?, "/data/policies"))
+    }
+
+    pub fn attach(&self, id: &str, policy: &str) -> Result<(), Problem> {
+        let mut policies = self.entity_policies(id)?;
         policies.retain(|other| other != policy);
-        policies.extend(attached.then(|| policy.to_owned()));
+        policies.push(policy.to_owned());
+        self.set_entity_policies(id, &policies)
+    }
+
+    pub fn detach(&self, id: &str, policy: &str, _: &Permit) -> Result<(), Problem> {
+        let mut policies = self.entity_policies(id)?;
+        policies.retain(|other| other != policy);
+        self.set_entity_policies(id, &policies)
+    }
+
+    fn set_entity_policies(&self, id: &str, policies: &[String]) -> Result<(), Problem> {
         self.call("POST", &format!("identity/entity/id/{id}"), Some(&json!({"policies": policies}))).map(drop)
     }
 
-    pub fn delete_entity(&self, id: &str) -> Result<(), Problem> {
+    pub fn delete_entity(&self, id: &str, _: &Permit) -> Result<(), Problem> {
         self.call("DELETE", &format!("identity/entity/id/{id}"), None).map(drop)
     }
 }
@@ -169,22 +191,22 @@ pub struct Case<'a> {
     found: Result<(Option<String>, bool), Problem>,
 }
 
-/// For each user, a digest of the policy and subject that Vault was last seen to hold.
-pub type Seals = BTreeMap<UserName, Digest>;
-
 pub fn observe<'a>(
     vault: &Vault,
     directory: &Directory,
     roster: &Roster,
     people: &'a [Grantee<'a>],
-    seals: &Seals,
+    ledger: &Ledger,
 ) -> Vec<Case<'a>> {
     let case = |person: &'a Grantee<'a>| {
         let (email, name, wanted) =
             (person.email.as_ref()?, name_for(&person.user.k8s_user), Policy::for_user(roster, person.user));
         let (entity, exists) = (directory.entity_of(email), directory.policies.contains(&name));
         let seal = Digest::of(format!("{name} {email} {} {}", directory.accessor, wanted.text()));
-        if exists && entity.is_some() && seals.get(person.name) == Some(&seal) {
+        if exists
+            && entity.is_some()
+            && ledger.people.get(person.name).and_then(|known| known.policy.as_ref()) == Some(&seal)
+        {
             return None;
         }
         let found = || {
@@ -215,14 +237,14 @@ enum Tie {
 }
 
 /// A policy only grows here. What it holds beyond the tier is for `cutover` to take.
-pub fn plan(cases: Vec<Case<'_>>, directory: &Directory, seals: &mut Seals) -> Plan<Grant> {
+pub fn plan(cases: Vec<Case<'_>>, directory: &Directory, ledger: &mut Ledger) -> Plan<Grant> {
     let mut plan = Plan::default();
     for Case { person, email, wanted, seal, found } in cases {
         let (user, name) = (person.name, name_for(&person.user.k8s_user));
-        seals.remove(user);
+        ledger.person_mut(user).policy = None;
         let made =
             directory.entity_made_for(&person.user.k8s_user).filter(|made| directory.entity_of(email) != Some(made));
-        if let Some((old, _)) = made.and_then(|made| directory.by_email.iter().find(|(_, entity)| *entity == made)) {
+        if let Some(old) = made.and_then(|made| directory.address_of(made)) {
             let cause = format!("the Vault identity {name} belongs to {old}, not to {email}");
             plan.fail(
                 user,
@@ -272,28 +294,32 @@ pub fn plan(cases: Vec<Case<'_>>, directory: &Directory, seals: &mut Seals) -> P
                 Grant { name, text, tie, seal },
             );
         } else {
-            seals.extend(seal);
+            ledger.person_mut(user).policy = seal.map(|(_, seal)| seal);
         }
     }
     plan
 }
 
-pub fn apply(vault: &Vault, grant: &Grant, seals: &mut Seals) -> Result<(), Problem> {
-    write(vault, grant).map(|()| seals.extend(grant.seal.clone()))
+pub fn apply(vault: &Vault, grant: &Grant, ledger: &mut Ledger) -> Result<(), Problem> {
+    write(vault, grant)?;
+    if let Some((user, seal)) = &grant.seal {
+        ledger.person_mut(user).policy = Some(seal.clone());
+    }
+    Ok(())
 }
 
 fn write(vault: &Vault, Grant { name, text, tie, .. }: &Grant) -> Result<(), Problem> {
-    if text.is_some() {
-        vault.set_policy(name, text.as_deref())?;
+    if let Some(text) = text {
+        vault.write_policy(name, text)?;
     }
     match tie {
         Tie::Held => Ok(()),
-        Tie::Attach { entity } => vault.attach(entity, name, true),
+        Tie::Attach { entity } => vault.attach(entity, name),
         Tie::Introduce { email, accessor } => {
             let path = format!("identity/entity/name/{name}");
             vault.call("POST", &path, Some(&json!({})))?;
             let entity = vault.call("GET", &path, None)?.unwrap_or_default();
-            vault.attach(text_at(&entity, "/data/id"), name, true)?;
+            vault.attach(text_at(&entity, "/data/id"), name)?;
             let alias =
                 json!({"name": email, "canonical_id": text_at(&entity, "/data/id"), "mount_accessor": accessor});
             vault.call("POST", "identity/entity-alias", Some(&alias)).map(drop)

@@ -7,13 +7,14 @@ use super::Vault;
 use super::kv::Place;
 use crate::ledger;
 use crate::model::{Checked, Owner, Problem, UserName};
-use crate::secrets::{Contents, Edits};
+use crate::secrets::{Bundle, Contents, Edits, Unreadable};
 use crate::services::transport::texts_at;
 
 const VERSION: u32 = 1;
 /// How many versions Vault keeps unless it is told otherwise.
 const KEPT_VERSIONS: u32 = 10;
 
+#[derive(Clone)]
 pub struct InVault<'a> {
     pub vault: &'a Vault,
     pub root: Place,
@@ -25,12 +26,12 @@ impl InVault<'_> {
     }
 
     /// One read for the shared credentials, and one for each wanted user who has any of their own.
-    pub fn read(&self, wanted: impl Fn(&UserName) -> bool) -> Result<Contents, Problem> {
+    pub fn read(&self, wanted: impl Fn(&UserName) -> bool) -> Result<(Contents, Unreadable), Problem> {
         let Place { mount, path } = self.place("users");
         let listed = texts_at(&self.vault.send(&ListSecretsRequest { mount, path })?.unwrap_or_default(), "/data/keys");
-        let users = listed.iter().filter_map(|name| UserName::parse(name).ok()).filter(wanted).map(Owner::User);
-        let bundle = |owner: Owner| {
-            let place = self.place(&owner);
+        let users = listed.iter().filter_map(|name| UserName::parse(name).ok()).filter(wanted);
+        let bundle = |owner: &Owner| -> Result<Bundle, Problem> {
+            let place = self.place(owner);
             let entry = |(name, stored): (String, Value)| {
                 // The parser's own message may quote the value.
                 let damaged = |problem: Problem| {
@@ -47,9 +48,18 @@ impl InVault<'_> {
                 .map_err(damaged);
                 (name, credential)
             };
-            Ok((owner, self.vault.read(&place)?.0.into_iter().map(entry).collect()))
+            Ok(self.vault.read(&place)?.0.into_iter().map(entry).collect())
         };
-        std::iter::once(Owner::Shared).chain(users).map(bundle).collect()
+        let (mut contents, mut unreadable) =
+            (Contents::from([(Owner::Shared, bundle(&Owner::Shared)?)]), Unreadable::new());
+        for user in users {
+            let owner = Owner::User(user.clone());
+            match bundle(&owner) {
+                Ok(bundle) => drop(contents.insert(owner, bundle)),
+                Err(problem) => drop(unreadable.insert(user, problem)),
+            }
+        }
+        Ok((contents, unreadable))
     }
 
     /// The versions before are destroyed, so that a replaced or removed value is gone, as in the embedded store.

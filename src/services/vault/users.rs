@@ -6,7 +6,8 @@ use serde_json::{Value, json};
 
 use super::Vault;
 use super::kv::{Fields, Place};
-use crate::ledger::SavedEntries;
+use crate::gated::Permit;
+use crate::ledger::{Ledger, Person};
 use crate::model::{Change, Checked, Email, KubeUser, Plan, Problem, Topic, listed, quoted};
 use crate::roster::{Grantee, KvField, User};
 use crate::services::transport::{text_at, texts_at};
@@ -37,7 +38,7 @@ fn decode(fields: &Fields, field: &KvField) -> Result<Entries, Problem> {
 }
 
 /// Edits the entries. The secret's other fields, and whether this one is a string or a map, stay as they are.
-pub fn edit(vault: &Vault, field: &KvField, mut edit: impl FnMut(&mut Fields)) -> Result<(), Problem> {
+fn edit(vault: &Vault, field: &KvField, mut edit: impl FnMut(&mut Fields)) -> Result<(), Problem> {
     let update = vault.update(&Place::of(field), |fields| {
         let Entries(before) = decode(fields, field)?;
         let mut entries = before.clone();
@@ -49,6 +50,24 @@ pub fn edit(vault: &Vault, field: &KvField, mut edit: impl FnMut(&mut Fields)) -
         Ok(())
     });
     update.map(drop)
+}
+
+/// Sets an entry, or with `None` removes it. Gives what was there.
+pub fn replace(
+    vault: &Vault,
+    field: &KvField,
+    key: &KubeUser,
+    entry: Option<&Value>,
+    _: &Permit,
+) -> Result<Option<Value>, Problem> {
+    let mut old = None;
+    edit(vault, field, |entries| {
+        old = match entry {
+            Some(entry) => entries.insert(key.to_string(), entry.clone()),
+            None => entries.shift_remove(&**key),
+        };
+    })?;
+    Ok(old)
 }
 
 /// The tier and the namespaces of an entry.
@@ -95,20 +114,28 @@ impl Entries {
         self.0.get(&**key)
     }
 
+    /// What a missing entry is made from: the one that was taken from them, or the one under their former key.
+    pub fn earlier<'a>(&'a self, key: &KubeUser, person: &'a Person) -> Option<&'a Value> {
+        let is_theirs = |entry: &&Value| email_in(entry).is_some_and(|email| person.has_had_address(&email));
+        let under_former_key = || person.k8s_users().filter_map(|former| self.get(former)).find(is_theirs);
+        person.saved_entries.get(&**key).or_else(under_former_key).or_else(|| person.saved_entries.values().next())
+    }
+
     /// How a user's entry contradicts the roster, if it does.
     pub fn mismatch(&self, user: &User) -> Option<Problem> {
         mismatch(self.get(&user.k8s_user)?, &aligned(None, user, None), &user.k8s_user)
     }
 }
 
-/// `saved` holds the entries that offboardings took out, which come back with all their keys.
-pub fn plan(people: &[Grantee<'_>], entries: &Entries, saved: &SavedEntries) -> Plan<Add> {
+/// An entry that an offboarding took out comes back with all its keys.
+pub fn plan(people: &[Grantee<'_>], entries: &Entries, ledger: &Ledger) -> Plan<Add> {
     let mut plan = Plan::default();
     for Grantee { name, user, email } in people {
         let key = &user.k8s_user;
         match (entries.get(key), email) {
             (None, Some(email)) => {
-                let entry = aligned(saved.get(user.authentik_user.local_part()), user, Some(email));
+                let earlier = ledger.people.get(*name).and_then(|person| entries.earlier(key, person));
+                let entry = aligned(earlier, user, Some(email));
                 plan.step(
                     Change::add(name, Topic::VAULT, format!("add `{key}` to k8s_users as {}", describe(&entry))),
                     Add { key: key.clone(), entry },

@@ -4,11 +4,29 @@ use crate::ledger::Ledger;
 use crate::model::{Change, Finding, Plan, Problem, Step, Topic};
 use crate::report::Report;
 
-pub type Action<'a> = Box<dyn FnOnce(&mut Ledger) -> Result<(), Problem> + 'a>;
+/// Whatever removes an account, a home, a member or a grant asks for one. Only a [`Procedure`]'s steps are given it.
+#[derive(Debug)]
+pub struct Permit(());
+
+pub type Action<'a> = Box<dyn FnOnce(&mut Ledger, &Permit) -> Result<(), Problem> + 'a>;
 pub type Procedure<'a> = Plan<Action<'a>>;
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum OnFailure {
+    GoOn,
+    Stop,
+}
 
 impl<'a> Procedure<'a> {
     pub fn add(&mut self, change: Change, action: impl FnOnce(&mut Ledger) -> Result<(), Problem> + 'a) {
+        self.add_removal(change, |ledger, _| action(ledger));
+    }
+
+    pub fn add_removal(
+        &mut self,
+        change: Change,
+        action: impl FnOnce(&mut Ledger, &Permit) -> Result<(), Problem> + 'a,
+    ) {
         self.step(change, Box::new(action));
     }
 
@@ -18,22 +36,22 @@ impl<'a> Procedure<'a> {
 
     /// Takes every step, whatever becomes of the others.
     pub fn attempt_all(self, ledger: &mut Ledger) -> Report {
-        self.carry_out(ledger, false)
+        self.carry_out(ledger, OnFailure::GoOn)
     }
 
     /// Takes no step after one that failed.
     pub fn until_failure(self, ledger: &mut Ledger) -> Report {
-        self.carry_out(ledger, true)
+        self.carry_out(ledger, OnFailure::Stop)
     }
 
-    fn carry_out(self, ledger: &mut Ledger, stop: bool) -> Report {
+    fn carry_out(self, ledger: &mut Ledger, on_failure: OnFailure) -> Report {
         let mut report = Report::done();
         self.findings.into_iter().for_each(|finding| report.note(finding));
         for Step { change, action } in self.steps {
-            if stop && report.errors() > 0 {
+            if on_failure == OnFailure::Stop && report.errors() > 0 {
                 break;
             }
-            report.record(&change, action(ledger));
+            report.record(&change, action(ledger, &Permit(())));
         }
         report
     }

@@ -1,0 +1,145 @@
+//! What every root command starts from. Without any part of it, nothing can safely be decided.
+
+use std::collections::BTreeMap;
+use std::path::Path;
+use std::sync::OnceLock;
+
+use jiff::Timestamp;
+
+use super::reconcile::Reconciliation;
+use crate::host::accounts::login::{self, Logins};
+use crate::host::routes;
+use crate::ledger::{self, Ledger, Provenance};
+use crate::model::{Finding, Problem, Topic, UserName};
+use crate::roster::{self, Roster, User};
+use crate::sandbox;
+use crate::services::Clients;
+use crate::services::transport::ClientOptions;
+use crate::sys::passwd::Database;
+use crate::sys::pool;
+use crate::sys::sockets::{self, Listeners};
+use crate::sys::trust::{self, Trust};
+
+#[derive(Debug)]
+pub struct Context {
+    pub roster: Roster,
+    pub database: Database,
+    pub logins: Logins,
+    pub ledger: Ledger,
+    /// `ledger` knows more than the file: it was migrated, or has learnt from the host.
+    pub is_ledger_unsaved: bool,
+    /// What came to light while it did.
+    pub findings: Vec<Finding>,
+    pub host_name: String,
+    pub now: Timestamp,
+    pub rehearsal: bool,
+    /// Why a real run would refuse the roster. Only a rehearsal goes on with one.
+    pub distrust: Option<Problem>,
+    /// Why a later roster in git is not the one in use.
+    pub refusal: Option<Problem>,
+    maps: OnceLock<routes::Observation>,
+    listeners: OnceLock<Result<Listeners, Problem>>,
+}
+
+impl Context {
+    pub fn load(roster_path: &Path) -> Result<Self, Vec<Finding>> {
+        let (ledger, context) = pool::both(Ledger::load, || Self::with_roster(roster_path));
+        context?.with_ledger(ledger)
+    }
+
+    /// With a roster that lists nobody, and has every part off.
+    pub fn without_roster() -> Result<Self, Vec<Finding>> {
+        Self::blank()?.with_ledger(Ledger::load())
+    }
+
+    fn with_ledger(mut self, loaded: Result<(Ledger, Provenance), Problem>) -> Result<Self, Vec<Finding>> {
+        let refuse = |problem| Finding::errors(Topic::LEDGER, [problem]);
+        let (mut ledger, provenance) = loaded.map_err(refuse)?;
+        let reconciliation = Reconciliation {
+            roster: &self.roster,
+            database: &self.database,
+            logins: &self.logins,
+            ledger: &mut ledger,
+            has_changed: provenance == Provenance::Migrated,
+            findings: Vec::new(),
+        };
+        (self.is_ledger_unsaved, self.findings) = reconciliation.run(provenance).map_err(refuse)?;
+        Ok(Self { ledger, ..self })
+    }
+
+    fn with_roster(roster_path: &Path) -> Result<Self, Vec<Finding>> {
+        let mut context = Self::blank()?;
+        // The check comes before the read: a file that passes cannot be swapped in between.
+        context.distrust = trust::check(roster_path, &context.database).err();
+        if let Some(problem) = context.distrust.clone().filter(|_| !context.rehearsal) {
+            let problem = if roster_path.exists() { problem } else { roster::missing(roster_path) };
+            return Err(Finding::errors(Topic::ROSTER, [problem]));
+        }
+        context.roster = roster::read(roster_path).map_err(|problems| Finding::errors(Topic::ROSTER, problems))?;
+        Ok(context)
+    }
+
+    fn blank() -> Result<Self, Vec<Finding>> {
+        let refuse = |problem| Finding::errors(Topic::ACCOUNT, [problem]);
+        Ok(Self {
+            roster: roster::parse("users: {}", Path::new(""), Path::new("/"))
+                .map_err(|problems| Finding::errors(Topic::ROSTER, problems))?,
+            database: Database::read().map_err(refuse)?,
+            logins: login::read_all().map_err(refuse)?,
+            ledger: Ledger::default(),
+            is_ledger_unsaved: false,
+            findings: Vec::new(),
+            host_name: nix::unistd::gethostname().unwrap_or_default().to_string_lossy().into_owned(),
+            now: ledger::now(),
+            rehearsal: sandbox::is_inside(),
+            distrust: None,
+            refusal: None,
+            maps: OnceLock::new(),
+            listeners: OnceLock::new(),
+        })
+    }
+
+    pub fn has_expired(&self, user: &User) -> bool {
+        user.expires.is_some_and(|day| day.days_left(self.now) < 0)
+    }
+
+    /// Everyone that the roster wants, on any host. A hold or a last day that has passed outranks their entry.
+    pub fn wanted(&self) -> impl Iterator<Item = (&UserName, &User)> {
+        self.roster.users.iter().filter(|(name, user)| !self.has_expired(user) && !self.ledger.is_held(name))
+    }
+
+    /// Those of them who belong on this host.
+    pub fn users(&self) -> BTreeMap<&UserName, &User> {
+        self.wanted().filter(|(_, user)| user.is_on(&self.host_name)).collect()
+    }
+
+    /// Those who have an account here, and are not among [`Self::users`].
+    pub fn leavers(&self) -> impl Iterator<Item = (&UserName, &ledger::Record)> {
+        self.ledger.accounts().filter(|(name, record)| {
+            let is_wanted = |user: &User| user.is_on(&self.host_name) && !self.has_expired(user);
+            record.offboarding.as_ref().is_some_and(|progress| progress.hold)
+                || !self.roster.users.get(*name).is_some_and(is_wanted)
+        })
+    }
+
+    pub fn maps(&self) -> &routes::Observation {
+        self.maps.get_or_init(routes::observe)
+    }
+
+    pub fn listeners(&self) -> &Result<Listeners, Problem> {
+        self.listeners.get_or_init(sockets::listeners)
+    }
+
+    pub fn client_options(&self) -> ClientOptions<'_> {
+        ClientOptions { trust: self.trust(), patience: self.roster.service_timeout(), read_only: self.rehearsal }
+    }
+
+    /// A roster that root would not obey must not choose where root's tokens are sent.
+    pub fn clients(&self) -> Clients<'_> {
+        Clients::new(self.distrust.is_none().then_some(&self.roster), self.client_options())
+    }
+
+    pub fn trust(&self) -> Trust<'_> {
+        if self.distrust.is_some() { Trust::Waived } else { Trust::Checked(&self.database) }
+    }
+}

@@ -1,0 +1,134 @@
+//! Membership of the Authentik group, and the sessions there.
+
+use std::collections::BTreeSet;
+
+use crate::engine::context::Context;
+use crate::engine::holder::{Excess, Goal, Holder};
+use crate::engine::plan::RunPlan;
+use crate::engine::steps::Phase;
+use crate::engine::subject::{Boxed, Occasion, Registration, Scope, Subject};
+use crate::gated::Procedure;
+use crate::model::{Change, Problem, Step, Topic, UserName};
+use crate::roster::{Grantee, Member};
+use crate::services::authentik::{Authentik, group};
+
+pub const SUBJECT: Registration =
+    Registration { observe, topic: Topic::GROUP, occasions: &[Occasion::Cut, Occasion::Revoke] };
+
+struct Group<'a> {
+    context: &'a Context,
+    authentik: Result<&'a Authentik, Problem>,
+    /// Of the whole roster. For a leaver, only their own logins are asked about.
+    observation: Option<Result<group::Observation, Problem>>,
+}
+
+fn observe(Scope { context, clients }: Scope<'_>, occasion: Option<Occasion>) -> Option<Boxed<'_>> {
+    let (authentik, logins) = (clients.authentik()?, context.wanted().map(|(_, user)| &user.authentik_user));
+    let observation =
+        occasion.is_none().then(|| authentik.clone().and_then(|authentik| group::observe(authentik, logins)));
+    Some(Box::new(Group { context, authentik, observation }))
+}
+
+impl<'a> Subject<'a> for Group<'a> {
+    fn identify(&self, plan: &mut RunPlan<'a>) {
+        match &self.observation {
+            Some(Ok(observation)) => {
+                for grantee in plan.grantees.iter_mut().filter(|grantee| grantee.email.is_none()) {
+                    grantee.email = observation.email(&grantee.user.authentik_user);
+                }
+            }
+            Some(Err(problem)) => {
+                plan.steps.fail_once(Topic::GROUP, problem);
+                plan.lacks_addresses = true;
+            }
+            None => {}
+        }
+    }
+
+    fn plan(&self, plan: &mut RunPlan<'a>) {
+        let (Ok(authentik), Some(Ok(observation))) = (self.authentik.clone(), &self.observation) else { return };
+        let members: BTreeSet<&UserName> = plan.members.iter().map(Member::name).collect();
+        let is_routed = |name: &UserName| plan.ledger.routes.is_some() && members.contains(name);
+        let steps = group::plan(&self.context.roster, &plan.grantees, is_routed, observation);
+        plan.steps.add_batch(Phase::Services, steps, move |run, steps| {
+            // Nobody joins the group before their route is on disk.
+            let published = run.ledger.routes.iter().flat_map(|routes| routes.published.routes());
+            let routed: BTreeSet<String> = published.map(|(_, account)| account.to_owned()).collect();
+            let mut made = None;
+            for Step { change, action } in steps {
+                if change.user.as_deref().is_none_or(|user| routed.contains(user)) {
+                    run.attempt(change, |_| group::apply(authentik, action, &mut made));
+                }
+            }
+        });
+    }
+
+    fn excess(&self, holder: &'a Holder, goal: Goal<'a>, excess: &mut Excess<'a>) -> Result<(), Problem> {
+        match goal {
+            Goal::Tier(Grantee { user, .. }) => {
+                let former = holder.logins.iter().filter(|login| !login.overlaps(&user.authentik_user));
+                self.remove_members(holder, &former.collect::<Vec<_>>(), &mut excess.procedure)
+            }
+            Goal::Cut { .. } if holder.logins.is_empty() => {
+                excess
+                    .remains
+                    .push("their Authentik membership: the roster still wants that login, or it is not known".into());
+                Ok(())
+            }
+            Goal::Cut { .. } => {
+                self.remove_members(holder, &holder.logins.iter().collect::<Vec<_>>(), &mut excess.procedure)
+            }
+            Goal::Revoked { end_sessions: true } => self.end_sessions(holder, &mut excess.procedure),
+            Goal::Revoked { end_sessions: false } => {
+                excess.remains.push(
+                    "their Authentik sessions and refresh tokens, which --end-sessions ends in every application"
+                        .into(),
+                );
+                Ok(())
+            }
+            Goal::Destroyed => Ok(()),
+        }
+    }
+}
+
+impl<'a> Group<'a> {
+    fn remove_members(
+        &self,
+        holder: &Holder,
+        logins: &[&crate::model::Login],
+        procedure: &mut Procedure<'a>,
+    ) -> Result<(), Problem> {
+        if logins.is_empty() {
+            return Ok(());
+        }
+        let authentik = self.authentik.clone()?;
+        let members = group::observe(authentik, std::iter::empty())?;
+        for login in logins {
+            let Some((account, group)) = members.account(login)?.cloned().zip(members.group.clone()) else { continue };
+            let change = Change::remove(
+                holder.name(),
+                Topic::GROUP,
+                format!("remove {} from the Authentik group", account.username),
+            );
+            procedure.add_removal(change, move |_, permit| authentik.remove_member(&group, account.pk, permit));
+        }
+        Ok(())
+    }
+
+    fn end_sessions(&self, holder: &Holder, procedure: &mut Procedure<'a>) -> Result<(), Problem> {
+        let (authentik, mut sessions) = (self.authentik.clone()?, Vec::new());
+        let observation = group::observe(authentik, holder.logins.iter())?;
+        for login in &holder.logins {
+            if let Some(account) = observation.account(login)? {
+                sessions.extend(authentik.sessions(account)?);
+            }
+        }
+        if !sessions.is_empty() {
+            let summary = format!("end their Authentik sessions and refresh tokens, {} in all", sessions.len());
+            procedure.add_removal(Change::remove(holder.name(), Topic::GROUP, summary), move |_, permit| {
+                sessions.iter().try_for_each(|session| authentik.end(session, permit))
+            });
+        }
+        Ok(())
+    }
+}

@@ -1,0 +1,42 @@
+//! The list of subjects. None imports another; each finds in the plan what those above it have settled.
+#![allow(clippy::unnecessary_wraps, reason = "a subject that is always on has the same `observe` as the others")]
+
+mod accounts;
+mod budgets;
+mod clones;
+mod cluster;
+mod credentials;
+mod group;
+mod inherit;
+mod k8s_users;
+mod kubeconfig;
+mod policies;
+mod ports;
+mod routes;
+mod sessions;
+mod settings;
+mod shell;
+mod ssh_keys;
+mod units;
+
+use super::subject::Registration;
+
+pub const SUBJECTS: &[Registration] = &[
+    accounts::SUBJECT,
+    shell::SUBJECT,
+    settings::SUBJECT,
+    inherit::SUBJECT,
+    ssh_keys::SUBJECT,
+    kubeconfig::SUBJECT,
+    clones::SUBJECT,
+    ports::SUBJECT,
+    routes::SUBJECT,
+    budgets::SUBJECT,
+    units::SUBJECT,
+    sessions::SUBJECT,
+    credentials::SUBJECT,
+    k8s_users::SUBJECT,
+    cluster::SUBJECT,
+    policies::SUBJECT,
+    group::SUBJECT,
+];
