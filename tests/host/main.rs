@@ -22,6 +22,7 @@ mod logins;
 mod offboard;
 mod outages;
 mod packaging;
+mod people;
 mod properties;
 mod rehearse;
 mod rosters;
