@@ -17,6 +17,7 @@ mod faults;
 mod fleet;
 mod homes;
 mod import;
+mod keys;
 mod kubernetes;
 mod logins;
 mod offboard;
