@@ -15,6 +15,7 @@ mod cutover;
 mod doctor;
 mod faults;
 mod fleet;
+mod holds;
 mod homes;
 mod import;
 mod keys;
