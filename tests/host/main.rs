@@ -21,6 +21,7 @@ mod import;
 mod keys;
 mod kubernetes;
 mod logins;
+mod lost_state;
 mod offboard;
 mod outages;
 mod packaging;
