@@ -368,3 +368,40 @@ fn a_branch_is_followed_over_https_beside_one_whose_name_is_not_utf_8() {
     assert_eq!(routed(&host), "a b ops");
     host.apply();
 }
+
+#[test]
+#[ignore = "needs the testbed: run tests/run"]
+fn one_signed_commit_locks_a_leaver_on_every_host_and_a_truncated_roster_locks_nobody() {
+    let git = tempfile::tempdir().unwrap();
+    let hosts = [(); 2].map(|()| {
+        let host = Host::booted_with(&[&format!("--bind={}:/git", git.path().display())]);
+        host.sh("cp /checkout/systemd/provision-users* /etc/systemd/system; systemctl daemon-reload");
+        follow(&host);
+        host
+    });
+    let push_team = |names: &[&str]| {
+        hosts[0].write("/git/work/hosts/roster.yaml", format!("offboard: {{automatic: cut}}\nusers:\n{}", team(names)));
+        push(&hosts[0], "admin", ":", "Edit the roster");
+    };
+    let locked = |host: &Host| host.sh("grep ':!.*:1:$' /etc/shadow | cut -d: -f1 | xargs");
+    push_team(&["a", "b", "c", "d"]);
+    for host in &hosts {
+        host.sh("systemctl start provision-users.service provision-users.timer");
+    }
+
+    // From here on only the shipped timers act, at their own pace.
+    push_team(&["a", "b", "c"]);
+    let pushed = std::time::Instant::now();
+    for host in &hosts {
+        host.until("ls /var/lib/provision-users/receipts/d-*-cut.json");
+        assert_eq!((locked(host), routed(host)), ("d".into(), "a b c ops".into()));
+    }
+    println!("locked on both hosts after {:?}", pushed.elapsed());
+
+    push_team(&["a"]);
+    for host in &hosts {
+        host.until("journalctl -o cat -t provision-users | grep '2 of 4 accounts are due'");
+        assert_eq!((locked(host), routed(host)), ("d".into(), "a b c ops".into()));
+        host.assert_converged();
+    }
+}

@@ -12,6 +12,7 @@ mod clones;
 mod credentials;
 mod cut;
 mod cutover;
+mod departures;
 mod doctor;
 mod faults;
 mod fleet;

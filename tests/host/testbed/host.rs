@@ -81,7 +81,11 @@ impl Host {
 
     /// A host with systemd, journald, logind, sshd, cron and atd running.
     pub fn booted() -> Self {
-        let host = Self::furnished(&["--boot"]);
+        Self::booted_with(&[])
+    }
+
+    pub fn booted_with(arguments: &[&str]) -> Self {
+        let host = Self::furnished(&[arguments, &["--boot"]].concat());
         host.await_boot();
         host
     }
