@@ -8,7 +8,7 @@ const NOTHING_LEFT: &str = "provision-users plan --check; provision-users offboa
 
 /// See tests/testbed/interrupt. It leaves the host as an undisturbed run does.
 #[track_caller]
-fn interrupt(host: &Host, afterwards: &str, arguments: &str) {
+pub fn interrupt(host: &Host, afterwards: &str, arguments: &str) {
     let counts = host.run(&format!("/checkout/tests/testbed/interrupt '{afterwards}' {arguments}")).exits(0).json();
     assert!(counts["kill"].as_u64() > Some(2) && counts["error"].as_u64() > Some(2), "{counts}");
     println!("{arguments}: {counts}");

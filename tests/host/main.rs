@@ -36,4 +36,5 @@ mod secrecy;
 mod setup;
 mod store;
 mod units;
+mod upgrade;
 mod vault;
