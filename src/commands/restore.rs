@@ -44,7 +44,9 @@ fn check(context: &Context, name: &UserName, manifest: &Manifest) -> Result<(), 
         record.uid == account.uid && record.offboarding.as_ref().is_some_and(|progress| progress.archive.is_some())
     });
     let is_another = |other: &UserName, person: &Person| match person.identity().zip(archived.identity()) {
-        Some((known, own)) => !person.logins().any(|login| *login == own.login) && !own.is(known.claim()),
+        Some((known, own)) => {
+            !person.logins().any(|login| *login == own.login) && !own.is(known.claim().for_new_account())
+        }
         None => other != name,
     };
     let mut holders = ledger.everyone().filter(|(_, person)| person.uids().any(|uid| uid == account.uid));
@@ -131,6 +133,7 @@ fn plan<'a>(context: &'a Context, path: &'a Path, manifest: &'a Manifest) -> Pro
 fn unpack(path: &Path, manifest: &Manifest, ledger: &Ledger, permit: &Permit) -> Result<(), Problem> {
     let (home, name) = (&manifest.account.home, &manifest.account.name);
     let staging = archive::doomed_path(home);
+    let shelf = Presence::of(&manifest.account, &ledger.people.get(name).cloned().unwrap_or_default()).shelf;
     archive::clear_leftover(&manifest.account, path, permit)?;
     if home.symlink_metadata().is_ok() {
         return Ok(());
@@ -141,18 +144,33 @@ fn unpack(path: &Path, manifest: &Manifest, ledger: &Ledger, permit: &Permit) ->
         let real = parent.canonicalize().unwrap_or_default().join(home.file_name().unwrap_or_default());
         let unpacked =
             [&real, home].map(|home| staging.join(relative(home))).into_iter().find(|unpacked| unpacked.is_dir());
-        for (folder, shelved) in [("var/mail", false), ("var/spool/cron", true), ("var/lib/systemd/linger", true)] {
-            for file in files::tree(&staging.join(folder)).filter(|entry| entry.file_type().is_file()) {
-                let root = if shelved { Presence::of(&manifest.account, &manifest.person()).shelf } else { "/".into() };
-                files::move_file(file.path(), &root.join(file.path().strip_prefix(&staging).unwrap_or(file.path())))?;
-            }
-        }
+        put_back_jobs(&staging, &shelf)?;
         for service in manifest.ports.keys().filter(|service| ledger.port(service, name).is_some()) {
             put_back_env_file(manifest, service, &staging)?;
         }
         unpacked.map_or(Ok(()), |unpacked| files::rename(&unpacked, home))
     });
     files::remove_tree(&staging).and(placed)
+}
+
+/// Their mail goes back at once. What would run as them waits on the shelf until they return.
+fn put_back_jobs(staging: &Path, shelf: &Path) -> Result<(), Problem> {
+    let places = [
+        ("var/mail", Path::new("/")),
+        ("var/spool/cron", shelf),
+        ("var/lib/systemd/linger", shelf),
+        ("etc/systemd", shelf),
+    ];
+    for (folder, root) in places {
+        for entry in files::tree(&staging.join(folder)).filter(|entry| !entry.file_type().is_dir()) {
+            let to = root.join(entry.path().strip_prefix(staging).unwrap_or(entry.path()));
+            match entry.path().read_link() {
+                Ok(target) => files::link(&to, &target)?,
+                Err(_) => files::move_file(entry.path(), &to)?,
+            }
+        }
+    }
+    Ok(())
 }
 
 fn put_back_env_file(manifest: &Manifest, service: &ServiceName, staging: &Path) -> Result<(), Problem> {

@@ -9,7 +9,7 @@ use jiff::Timestamp;
 use super::reconcile::Reconciliation;
 use crate::host::accounts::login::{self, Logins};
 use crate::host::routes;
-use crate::ledger::{self, Ledger, Provenance};
+use crate::ledger::{self, Ledger, Person, Provenance, Record};
 use crate::model::{Finding, Problem, Topic, UserName};
 use crate::roster::{self, Roster, User};
 use crate::sandbox;
@@ -113,13 +113,25 @@ impl Context {
         self.wanted().filter(|(_, user)| user.is_on(&self.host_name)).collect()
     }
 
-    /// Those who have an account here, and are not among [`Self::users`].
-    pub fn leavers(&self) -> impl Iterator<Item = (&UserName, &ledger::Record)> {
-        self.ledger.accounts().filter(|(name, record)| {
-            let is_wanted = |user: &User| user.is_on(&self.host_name) && !self.has_expired(user);
-            record.offboarding.as_ref().is_some_and(|progress| progress.hold)
-                || !self.roster.users.get(*name).is_some_and(is_wanted)
-        })
+    /// The entry under an account's name, unless it describes someone else.
+    pub fn entry_of(&self, name: &UserName, person: &Person) -> Option<&User> {
+        self.roster.users.get(name).filter(|user| person.identity().is_none_or(|known| known.is(user.claim())))
+    }
+
+    /// Whether an account here is to be offboarded. After a rename, the roster may still have its old name.
+    pub fn is_leaving(&self, name: &UserName, person: &Person) -> bool {
+        let mut entries = person.names(name).filter_map(|name| self.entry_of(name, person));
+        person.offboarding().is_some_and(|progress| progress.hold)
+            || !entries.any(|user| user.is_on(&self.host_name) && !self.has_expired(user))
+    }
+
+    pub fn leavers(&self) -> impl Iterator<Item = (&UserName, &Record)> {
+        let leaving = self
+            .ledger
+            .people
+            .iter()
+            .filter(|(name, person)| person.account().is_some() && self.is_leaving(name, person));
+        leaving.filter_map(|(name, person)| Some((name, person.account()?)))
     }
 
     pub fn maps(&self) -> &routes::Observation {

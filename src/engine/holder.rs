@@ -66,7 +66,7 @@ impl Holder {
         let person = ledger.people.get(name)?;
         let record = person.account()?;
         let is_them = |other: &UserName, user: &User| {
-            person.is_known_as(if other == name { user.claim() } else { user.claim().without_email() })
+            person.is_known_as(if other == name { user.claim() } else { user.claim().by_login_alone() })
         };
         let identity_of = |other: &UserName| ledger.people.get(other)?.identity();
         // A newcomer who is blocked over one of their names has not got it yet.

@@ -95,7 +95,7 @@ fn passing(name: &UserName, holder: &Login, user: &User) -> Problem {
         format!("this is the account of {holder}; it does not pass to {}", user.authentik_user),
         format!(
             "for the same person, add `formerly: {{authentik_user: {holder}}}`; for another, choose another account name, \
-             or take the entry out until `offboard {name}` has destroyed the account"
+             or take {holder} through each stage of `offboard {name}`"
         ),
     )
 }
@@ -170,7 +170,7 @@ impl<'a> Others<'a> {
             let is_uncut =
                 person.account().is_some() && person.offboarding().is_none_or(|progress| progress.cut.is_none());
             let is_alike = person.identity().is_some_and(|known| known.login.local_part() == login.local_part());
-            *other != name && is_uncut && is_alike && !person.is_known_as(user.claim().without_email())
+            *other != name && is_uncut && is_alike && !person.is_known_as(user.claim().by_login_alone())
         };
         match self.unlisted.iter().find(is_namesake) {
             Some((other, _)) => Err(Problem::new(
@@ -184,14 +184,15 @@ impl<'a> Others<'a> {
     /// Someone who has been here before gets their past back.
     fn enrol(&self, name: &UserName, user: &User, ledger: &mut Ledger) {
         let mut person = ledger.people.remove(name).unwrap_or_default();
-        let returning =
-            ledger.departed.extract_if(.., |past| past.name == *name && past.person.is_known_as(user.claim()));
+        let returning = ledger
+            .departed
+            .extract_if(.., |past| past.name == *name && past.person.is_known_as(user.claim().for_new_account()));
         for past in returning.collect::<Vec<_>>().into_iter().rev() {
             person.include(past.person);
         }
         let departed = ledger.departed.iter().map(|past| &past.person);
         for past in self.unlisted.iter().map(|(_, person)| *person).chain(departed) {
-            if past.is_known_as(user.claim().without_email()) {
+            if past.is_known_as(user.claim().for_new_account()) {
                 person.include_names(past);
             }
         }
@@ -204,6 +205,7 @@ impl<'a> Others<'a> {
 struct Rival<'a> {
     name: &'a UserName,
     person: &'a Person,
+    holds_the_name: bool,
     is_listed: bool,
 }
 
@@ -232,9 +234,11 @@ fn recipients(subjects: &[Boxed<'_>], key: &KubeUser) -> Result<Vec<Recipient>, 
 fn check_inherited_grants<'a>(context: &'a Context, subjects: &[Boxed<'a>], plan: &mut RunPlan<'a>) {
     let (mut by_key, mut by_address) = (HashMap::<_, Vec<Rival<'_>>>::new(), HashMap::<_, Vec<Rival<'_>>>::new());
     for (name, person) in context.ledger.everyone() {
-        let is_theirs = |user: &&User| person.is_known_as(user.claim()) && person.offboarding().is_none();
+        let holds_the_name = context.ledger.people.get(name).is_some_and(|holder| std::ptr::eq(holder, person));
+        let is_theirs =
+            |user: &&User| holds_the_name && person.is_known_as(user.claim()) && person.offboarding().is_none();
         let user = context.roster.users.get(name).filter(is_theirs);
-        let rival = Rival { name, person, is_listed: user.is_some() };
+        let rival = Rival { name, person, holds_the_name, is_listed: user.is_some() };
         for key in person.k8s_users().filter(|key| user.is_none_or(|user| user.k8s_user != **key)) {
             by_key.entry(key).or_default().push(rival);
         }
@@ -257,7 +261,8 @@ fn check_inherited_grants<'a>(context: &'a Context, subjects: &[Boxed<'a>], plan
             .filter(|person| person.is_known_as(user.claim()))
             .and_then(Person::identity);
         let is_another = |rival: &&Rival<'_>| {
-            !rival.person.is_known_as(if rival.name == name { user.claim() } else { user.claim().without_email() })
+            let is_own_account = rival.holds_the_name && rival.name == name;
+            !rival.person.is_known_as(if is_own_account { user.claim() } else { user.claim().by_login_alone() })
         };
         if known.is_none_or(|known| known.k8s_user.as_ref() != Some(&user.k8s_user)) {
             for rival in by_key.get(&user.k8s_user).into_iter().flatten().filter(is_another) {

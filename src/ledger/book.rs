@@ -92,6 +92,9 @@ impl Ledger {
             && let Some(mut twin) = self.people.remove(new)
         {
             twin.include(person);
+            // Its shelf and its rollback record lie under the new name.
+            twin.add_former_name(new);
+            twin.add_former_name(old);
             person = twin;
         }
         self.retire(new);
@@ -130,7 +133,7 @@ impl Ledger {
         self.take_departed(name, record.uid).into_iter().for_each(|past| person.include(past));
         let is_same = |holder: &Person| {
             holder.account().is_some_and(|held| held.uid == record.uid)
-                || holder.identity().is_some_and(|identity| person.is_known_as(identity.claim()))
+                || holder.identity().is_some_and(|identity| person.is_known_as(identity.claim().by_login_alone()))
         };
         if self.people.get(name).is_some_and(is_same) {
             self.people.remove(name).into_iter().for_each(|holder| person.include(holder));

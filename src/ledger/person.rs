@@ -46,6 +46,9 @@ pub struct Identity {
     pub k8s_user: Option<KubeUser>,
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub email: Option<Email>,
+    /// The address came from a service, or has since left the roster, so it proves nothing.
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    pub is_email_derived: bool,
     #[serde(default, skip_serializing_if = "BTreeSet::is_empty")]
     pub namespaces: BTreeSet<Namespace>,
 }
@@ -53,8 +56,11 @@ pub struct Identity {
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
 #[serde(default)]
 pub struct Former {
-    /// Account names, oldest first.
+    /// What their present account was called, oldest first. Nobody else may have these.
     pub names: Vec<UserName>,
+    /// What a destroyed account of theirs was called.
+    #[serde(skip_serializing_if = "BTreeSet::is_empty")]
+    pub freed_names: BTreeSet<UserName>,
     pub logins: BTreeSet<Login>,
     pub k8s_users: BTreeSet<KubeUser>,
     pub emails: BTreeSet<Email>,
@@ -79,31 +85,46 @@ pub struct Claim<'a> {
     /// The roster's own `email`. One that a service gave proves nothing, since people can edit theirs.
     pub email: Option<&'a Email>,
     pub formerly: Option<&'a Login>,
+    pub may_gain_domain: bool,
 }
 
-impl Claim<'_> {
-    /// For a comparison with the holder of another account: a company gives an address to the next Alex too.
-    pub fn without_email(self) -> Self {
-        Self { email: None, ..self }
+impl<'a> Claim<'a> {
+    pub fn of(login: &'a Login) -> Self {
+        Self { login, email: None, formerly: None, may_gain_domain: true }
+    }
+
+    /// Against someone whose account is gone. A company gives an address to the next Alex too, and `alex@partner` is
+    /// not the `alex` who left.
+    pub fn for_new_account(self) -> Self {
+        Self { email: None, may_gain_domain: false, ..self }
+    }
+
+    /// Against the holder of another account, who may have been given the login that an old `formerly` names.
+    pub fn by_login_alone(self) -> Self {
+        Self { formerly: None, ..self.for_new_account() }
     }
 }
 
 impl Identity {
     /// All that a map or an account's comment tells.
     pub fn of_login(login: Login, tier: Tier) -> Self {
-        Self { login, tier, k8s_user: None, email: None, namespaces: BTreeSet::new() }
+        Self { login, tier, k8s_user: None, email: None, is_email_derived: false, namespaces: BTreeSet::new() }
     }
 
     pub fn claim(&self) -> Claim<'_> {
-        Claim { login: &self.login, email: self.email.as_ref(), formerly: None }
+        Claim { email: self.listed_email(), ..Claim::of(&self.login) }
+    }
+
+    fn listed_email(&self) -> Option<&Email> {
+        self.email.as_ref().filter(|_| !self.is_email_derived)
     }
 
     /// Whether `claim` is the same person. Nothing else decides that.
     pub fn is(&self, claim: Claim<'_>) -> bool {
-        let is_their_login =
-            |login: &Login| *login == self.login || !self.login.contains('@') && login.local_part() == &*self.login;
+        let has_gained_domain = |login: &Login| claim.may_gain_domain && login.local_part() == &*self.login;
+        let is_their_login = |login: &Login| *login == self.login || has_gained_domain(login);
         let has_their_address =
-            claim.email.zip(self.email.as_ref()).is_some_and(|(new, old)| new.eq_ignore_ascii_case(old));
+            claim.email.zip(self.listed_email()).is_some_and(|(new, old)| new.eq_ignore_ascii_case(old));
         is_their_login(claim.login) || has_their_address || claim.formerly.is_some_and(is_their_login)
     }
 }
@@ -187,7 +208,9 @@ impl Person {
     pub fn set_identity(&mut self, mut new: Identity) {
         if let Some(old) = self.identity.take() {
             new.k8s_user = new.k8s_user.or_else(|| old.k8s_user.clone());
-            new.email = new.email.or_else(|| old.email.clone());
+            if new.email.is_none() && old.email.is_some() {
+                (new.email, new.is_email_derived) = (old.email.clone(), true);
+            }
             if old != new {
                 self.remember(&old);
             }
@@ -241,6 +264,7 @@ impl Person {
         if let Some(old) = self.account.take() {
             self.remember_account(&old);
         }
+        self.former.freed_names.extend(std::mem::take(&mut self.former.names));
         self.former.ports.extend(std::mem::take(&mut self.ports).into_values());
     }
 
@@ -287,7 +311,7 @@ impl Person {
     pub fn include(&mut self, mut other: Self) {
         other.close_account();
         self.include_names(&other);
-        other.former.names.iter().for_each(|name| self.add_former_name(name));
+        self.former.freed_names.append(&mut other.former.freed_names);
         self.held_credentials.append(&mut other.held_credentials);
         self.former.uids.append(&mut other.former.uids);
         self.former.gids.append(&mut other.former.gids);
@@ -328,6 +352,20 @@ mod tests {
             let claim = Claim { formerly: formerly.as_ref(), ..new.claim() };
             assert_eq!(identity(known, None, Some("alex@example.com")).is(claim), is_same, "{known} and {claim:?}");
         }
+    }
+
+    #[test]
+    fn only_the_same_login_links_two_accounts_and_only_a_listed_address_proves_anything() {
+        let (known, old_login) = (identity("alex", None, Some("alex@example.com")), Login::parse("alex").unwrap());
+        let other = identity("alex@partner.example", None, Some("alex@example.com"));
+        let claim = Claim { formerly: Some(&old_login), ..other.claim() };
+        assert!(known.is(claim.for_new_account()) && !known.is(other.claim().for_new_account()));
+        assert!(!known.is(claim.by_login_alone()) && known.is(known.claim().by_login_alone()));
+
+        let mut person = Person::default();
+        person.set_identity(known);
+        person.set_identity(identity("alex", None, None));
+        assert!(!person.is_known_as(identity("sam", None, Some("alex@example.com")).claim()));
     }
 
     #[test]

@@ -21,9 +21,9 @@ pub struct Record {
     pub shell: Option<PathBuf>,
     #[serde(default, skip_serializing_if = "Subordinates::is_empty")]
     pub subordinates: Subordinates,
-    /// The shadow file's expiry before the roster's `expires` replaced it.
+    /// While the roster's `expires` stands in the shadow file.
     #[serde(default, skip_serializing_if = "Option::is_none")]
-    pub expiry_before: Option<String>,
+    pub expiry: Option<Expiry>,
     /// The files in the home, by path within it.
     #[serde(default, skip_serializing_if = "Written::is_empty")]
     pub files: Written,
@@ -50,7 +50,7 @@ impl Record {
             home,
             shell: None,
             subordinates: Subordinates::default(),
-            expiry_before: None,
+            expiry: None,
             files: Written::default(),
             credential_files: Written::default(),
             ssh_keys: BTreeSet::new(),
@@ -73,6 +73,14 @@ pub enum Origin {
     Adopted,
     /// It comes from LDAP or another name service.
     External,
+}
+
+/// Values of the shadow file's field: a day number, or nothing.
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+pub struct Expiry {
+    pub before: String,
+    /// All that we have put there. Any other was set by hand.
+    pub written: BTreeSet<String>,
 }
 
 /// Ranges of /etc/subuid and /etc/subgid.

@@ -38,6 +38,10 @@ impl LastDay {
         self.number - now.as_second().div_euclid(DAY_SECONDS)
     }
 
+    pub fn is_after_shadow_field(self, field: &str) -> bool {
+        field.parse().is_ok_and(|first_closed: i64| (0..=self.number).contains(&first_closed))
+    }
+
     /// The shadow file names the first day without access.
     pub fn shadow_field(self) -> String {
         (self.number + 1).to_string()

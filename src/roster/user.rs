@@ -109,12 +109,13 @@ section! {
 impl User {
     pub fn identity(&self, email: Option<Email>) -> Identity {
         let (login, k8s_user) = (self.authentik_user.clone(), Some(self.k8s_user.clone()));
-        Identity { login, tier: self.tier, k8s_user, email, namespaces: self.namespaces.clone() }
+        let is_email_derived = email.is_some() && self.email.is_none();
+        Identity { login, tier: self.tier, k8s_user, email, is_email_derived, namespaces: self.namespaces.clone() }
     }
 
     pub fn claim(&self) -> Claim<'_> {
         let formerly = self.formerly.as_ref().map(|formerly| &formerly.authentik_user);
-        Claim { login: &self.authentik_user, email: self.email.as_ref(), formerly }
+        Claim { email: self.email.as_ref(), formerly, ..Claim::of(&self.authentik_user) }
     }
 
     fn relate(&self, node: &Node, reader: &mut Reader<'_>) {

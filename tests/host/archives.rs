@@ -210,3 +210,38 @@ fn a_version_1_archive_is_restored_and_a_damaged_or_foreign_one_changes_nothing(
     host.apply();
     assert_eq!(host.sh_as("dev1", "cat notes; crontab -l"), "work\n@daily true");
 }
+
+#[test]
+#[ignore = "needs the testbed: run tests/run"]
+fn a_second_attempt_never_replaces_the_only_archive_of_what_the_first_deleted() {
+    let (host, _disk) = host_with_btrfs();
+    host.converge(&format!("{DEV1}{OPS}"));
+    host.sh_as("dev1", "echo work >thesis; touch stuck");
+    host.sh("chattr +i /home/dev1/stuck");
+    revoke(&host);
+    host.pu(DESTROY).exits(1).says("cannot delete").says("stuck");
+
+    host.sh("cd /home; mv .dev1.provision-users-new dev1; chattr -i dev1/stuck; test ! -e dev1/thesis");
+    host.pu(DESTROY).exits(0).says("an earlier archive holds files that are gone");
+    host.pu("restore dev1 --from /var/backups/provision-users/*.earlier-1.tar.zst").exits(0);
+    host.converge(&format!("{DEV1}{OPS}"));
+    assert_eq!(host.sh_as("dev1", "cat thesis"), "work");
+}
+
+#[test]
+#[ignore = "needs the testbed: run tests/run"]
+fn a_unit_that_the_cut_disabled_is_enabled_again_after_a_restore() {
+    let host = Host::cold();
+    host.converge(&format!("{DEV1}{OPS}"));
+    host.write(
+        "/etc/systemd/system/own.service",
+        "[Service]\nUser=dev1\nExecStart=sleep 9000\n[Install]\nWantedBy=multi-user.target\n",
+    );
+    host.sh("systemctl enable own");
+    revoke(&host);
+    host.pu(DESTROY).exits(0);
+    host.pu(RESTORE).exits(0);
+    host.run("systemctl is-enabled own").says("disabled");
+    host.converge(&format!("{DEV1}{OPS}"));
+    assert_eq!(host.sh("systemctl is-enabled own"), "enabled");
+}

@@ -80,3 +80,33 @@ fn due_cuts_within_the_guard_and_never_takes_a_later_stage() {
     host.pu("offboard a --due").exits(64);
     host.converge(&team("a"));
 }
+
+#[test]
+#[ignore = "needs the testbed: run tests/run"]
+fn due_spares_a_renamed_account_and_fails_over_one_whose_entry_has_become_someone_elses() {
+    let host = Host::cold();
+    host.converge(&(team("ab") + NO_GRACE));
+    host.sh("usermod -l renamed -d /home/renamed -m a");
+    host.pu("offboard --due").exits(0).says("No changes");
+
+    host.roster(&(team("ab").replace("  a:", "  renamed:").replace("b.login", "newcomer") + NO_GRACE));
+    host.pu("offboard --due").exits(1).says("not cut, and still open: this is the account of b.login");
+    assert_eq!(
+        (locked(&host), &host.pu("offboard --json").json()["pending_offboardings"][0]["user"]),
+        (String::new(), &"b".into())
+    );
+    crate::people::offboard(&host, "b", 3);
+    host.apply();
+    assert_eq!(routes(&host), "a.login=renamed newcomer=b ops.login=ops");
+}
+
+#[test]
+#[ignore = "needs the testbed: run tests/run"]
+fn an_earlier_expiry_that_was_set_by_hand_is_never_lifted() {
+    let host = Host::cold();
+    host.converge(&user("dev1", ", expires: 2099-01-01"));
+    host.sh("usermod --expiredate 1 dev1");
+    host.apply().says("by hand, and that stays");
+    host.converge(&user("dev1", ""));
+    assert_eq!(host.sh("getent shadow dev1 | cut -d: -f8"), "1");
+}

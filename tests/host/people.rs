@@ -283,3 +283,47 @@ fn a_host_that_never_met_a_leaver_does_not_give_their_private_credentials_to_the
     two.apply();
     assert_eq!(variable(&two, "dev1", "GITHUB_TOKEN"), "unset");
 }
+
+#[test]
+#[ignore = "needs the testbed: run tests/run"]
+fn neither_an_old_formerly_nor_a_gained_domain_takes_the_credentials_of_another_account() {
+    let host = Host::cold();
+    let bob = person("bob", "bob.new", "bob", ", formerly: {authentik_user: sam}");
+    let rest = format!("{OPS}credentials: {{}}\n");
+    host.converge(&[&*bob, &person("carol", "sam", "carol", ""), &person("alex", "alex", "alex", ""), &rest].concat());
+    for name in ["carol", "alex"] {
+        host.sh_as(name, "echo THEIRS | provision-users auth login github");
+    }
+    host.apply();
+    host.roster(&[&*bob, &rest].concat());
+    for name in ["carol", "alex"] {
+        offboard(&host, name, 1);
+    }
+
+    host.converge(&[&*bob, &person("guest", "alex@partner.example", "guest", ""), &rest].concat());
+    assert_eq!(["bob", "guest"].map(|name| variable(&host, name, "GITHUB_TOKEN")), ["unset"; 2]);
+}
+
+#[test]
+#[ignore = "needs the testbed: run tests/run"]
+fn someone_who_returns_has_no_claim_on_the_name_that_their_destroyed_account_once_had() {
+    let host = Host::cold();
+    let (anna, albert, rest) =
+        (person("anna", "anna", "anna", ""), person("al", "albert", "albert", ""), OPS.to_owned() + NO_GRACE);
+    host.converge(&(person("al", "anna", "anna", "") + &rest));
+    host.sh("usermod -l anna -d /home/anna -m al; groupmod -n anna al");
+    host.converge(&(anna.clone() + &rest));
+    host.roster(&rest);
+    offboard(&host, "anna", 3);
+    host.converge(&[&*anna, &albert, &rest].concat());
+    host.sh("echo '@daily his' | crontab -u al -");
+    host.roster(&rest);
+    for name in ["al", "anna"] {
+        offboard(&host, name, 1);
+    }
+
+    host.converge(&(anna.clone() + &rest));
+    host.run("crontab -u anna -l").exits(1);
+    host.converge(&[&*anna, &albert, &rest].concat());
+    assert_eq!(host.sh("crontab -u al -l"), "@daily his");
+}

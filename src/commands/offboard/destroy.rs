@@ -124,7 +124,11 @@ fn plan_archive<'a>(
     check_folder(context, folder, home)?;
     let (manifest, written) = (manifest(context, holder)?, Rc::clone(&copy));
     let change = Change::add(name, Topic::ACCOUNT, format!("archive to {}, and compare", copy.path.display()));
-    procedure.add(change, move |ledger| {
+    procedure.add_removal(change, move |ledger, permit| {
+        // What an earlier attempt left must be judged by that attempt's archive.
+        if written.path.exists() {
+            archive::clear_leftover(&holder.account, &written.path, permit)?;
+        }
         let _ = written.inventory.set(write_archive(&written.path, &manifest, &holder.presence().shelf, trees)?);
         if let Some(progress) = ledger.offboarding_mut(name) {
             progress.archive = Some(written.path.clone());

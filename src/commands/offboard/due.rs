@@ -3,7 +3,7 @@
 use super::request::Request;
 use super::stage;
 use crate::commands::{Exit, Invocation, Outcome, require_root};
-use crate::engine::Context;
+use crate::engine::{self, Context};
 use crate::host::routes;
 use crate::ledger::{Origin, Stage};
 use crate::model::{Finding, Problem, Topic, UserName, listed};
@@ -18,13 +18,19 @@ pub struct Options {
 }
 
 /// Those to cut, and why any others are not.
-fn select(context: &Context, options: Options) -> (Vec<UserName>, Option<Problem>) {
-    let (mut begun, mut new) = (Vec::new(), Vec::new());
+fn select(context: &Context, options: Options) -> (Vec<UserName>, Vec<Finding>) {
+    let (mut begun, mut new, mut refusals) = (Vec::new(), Vec::new(), Vec::new());
     for (name, record) in context.leavers() {
         let was_never_made = record.origin == Origin::Unfinished && !context.database.users.contains_key(&**name);
         match &record.offboarding {
             Some(progress) if progress.cut.is_none() => begun.push(name.clone()),
-            None if !was_never_made => new.push(name.clone()),
+            None if !was_never_made => match engine::check_claim(context, name) {
+                Ok(()) => new.push(name.clone()),
+                // A forgotten `formerly` must not end anyone's work.
+                Err(problem) => {
+                    refusals.push(Finding::error(Some(name), Topic::ACCOUNT, problem.at("not cut, and still open")));
+                }
+            },
             _ => {}
         }
     }
@@ -33,9 +39,10 @@ fn select(context: &Context, options: Options) -> (Vec<UserName>, Option<Problem
         let cause = format!("{} of {uncut} accounts are due ({}), so none of them is cut", new.len(), listed(&new));
         let remedy =
             "check that the roster is whole; if it is, run `provision-users offboard --due --allow-mass-removal`";
-        return (begun, Some(Problem::new(cause, remedy)));
+        refusals.push(Finding::error(None, Topic::ACCOUNT, Problem::new(cause, remedy)));
+        new.clear();
     }
-    ([begun, new].concat(), None)
+    ([begun, new].concat(), refusals)
 }
 
 pub fn run(invocation: &Invocation, options: Options) -> Outcome {
@@ -50,12 +57,12 @@ pub fn run(invocation: &Invocation, options: Options) -> Outcome {
         }
     }
     let (lock, context) = invocation.begin()?;
-    let (due, refusal) = select(&context, options);
+    let (due, refused) = select(&context, options);
     let mut whole = if invocation.dry_run { Report::planned(Vec::new(), Vec::new()) } else { Report::done() };
     let refusals = context.refusal.iter().map(|problem| problem.clone().at("the last good roster stays in use"));
     refusals.for_each(|problem| whole.note(Finding::warning(None, Topic::ROSTER, problem)));
-    if let Some(problem) = refusal {
-        whole.note(Finding::error(None, Topic::ACCOUNT, problem));
+    for finding in refused {
+        whole.note(finding);
     }
     let mut receipts = Vec::new();
     for user in &due {

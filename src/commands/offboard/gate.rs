@@ -16,7 +16,11 @@ pub fn admit(context: &Context, request: &Request<'_>, dry_run: bool, ledger: &m
     if entry.is_some_and(|entry| entry.uid.is_system()) {
         return Err(Problem::new(format!("`{name}` is a system account"), "name a person's account"));
     }
-    if context.users().contains_key(name) && !request.hold {
+    let is_staying = match ledger.people.get(name) {
+        Some(person) => !context.is_leaving(name, person),
+        None => context.users().contains_key(name),
+    };
+    if is_staying && !request.hold {
         let remedy = "take their entry out first; in an emergency, add --hold";
         return Err(Problem::new(format!("{name} is still in the roster"), remedy));
     }
@@ -113,7 +117,8 @@ fn check_order(
     if stage != Stage::Destroy {
         return Ok(());
     }
-    if context.roster.users.get(name).is_some_and(|user| user.is_on(&context.host_name)) {
+    let entry = context.ledger.people.get(name).and_then(|person| context.entry_of(name, person));
+    if entry.is_some_and(|user| user.is_on(&context.host_name)) {
         return Err(Problem::new(
             format!("{name} is still in the roster, so the next run would make a new account"),
             "take their entry out first",

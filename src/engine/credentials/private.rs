@@ -44,7 +44,7 @@ pub fn could_be_of(bundle: &Bundle, person: &Person) -> bool {
 }
 
 fn has_had(person: &Person, owner: &Identity) -> bool {
-    person.logins().any(|login| owner.is(ledger::Claim { login, email: None, formerly: None }))
+    person.logins().any(|login| owner.is(ledger::Claim::of(login)))
 }
 
 /// Refuses a part that holds someone else's credentials. `person` is whoever has the name in the ledger.
@@ -83,7 +83,7 @@ pub fn read(
     let unlisted: Vec<_> = ledger.people.iter().filter(|(name, _)| !context.roster.users.contains_key(*name)).collect();
     let earlier_names = |name: &UserName, user: &User| {
         let renamed = ledger.people.get(name).into_iter().flat_map(|person| person.former().names.iter().rev());
-        let moved = unlisted.iter().filter(|(_, person)| person.is_known_as(user.claim().without_email()));
+        let moved = unlisted.iter().filter(|(_, person)| person.is_known_as(user.claim().by_login_alone()));
         renamed.chain(moved.map(|(other, _)| *other)).cloned().collect::<Vec<_>>()
     };
     let earlier: BTreeMap<&UserName, Vec<UserName>> =

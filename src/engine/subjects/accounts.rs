@@ -138,7 +138,11 @@ impl<'a> Accounts<'a> {
                 plan.steps.warn(*name, Topic::ACCOUNT, problem);
             }
         }
-        let is_leaving = |name: &UserName| !users.contains_key(name) && !plan.blocks.contains_key(name);
+        let is_leaving = |name: &UserName| {
+            !users.contains_key(name)
+                && !plan.blocks.contains_key(name)
+                && plan.ledger.people.get(name).is_some_and(|person| context.is_leaving(name, person))
+        };
         for (name, record) in plan.ledger.accounts().filter(|(name, _)| is_leaving(name)) {
             let cut = format!("run `provision-users offboard {name} --stage cut`");
             let last_day =

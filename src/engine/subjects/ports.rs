@@ -21,6 +21,9 @@ fn observe(Scope { context, .. }: Scope<'_>, _: Option<Occasion>) -> Option<Boxe
 impl<'a> Subject<'a> for Ports<'a> {
     fn plan(&self, plan: &mut RunPlan<'a>) {
         let (context, services) = (self.context, self.context.roster.all_services());
+        if let Err(problem) = context.listeners() {
+            plan.steps.fail(None, Topic::SERVER, problem.clone());
+        }
         let in_use = (&context.maps().table, context.listeners());
         let (steps, assigned) = ports::plan(&services, &plan.members, &self.observation, in_use, &mut plan.ledger);
         plan.ports = assigned;

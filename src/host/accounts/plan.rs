@@ -9,7 +9,7 @@ use super::numbers::Numbers;
 use super::observe::{Observation, Stranger};
 use super::subordinates::Table;
 use crate::host::presence;
-use crate::ledger::{Ledger, Origin, Record, Subordinates};
+use crate::ledger::{Expiry, Ledger, Origin, Record, Subordinates};
 use crate::model::{Account, Change, Effect, GroupName, Plan, Problem, Tier, Topic, UserName, listed};
 use crate::roster::{HomeStage, LastDay, Member, Roster, User};
 use crate::sys::passwd::{Database, Passwd};
@@ -209,16 +209,23 @@ impl Planner<'_, '_> {
         let Some(record) = self.ledger.account_mut(name) else { return };
         let coming_back = record.offboarding.as_ref().and_then(|progress| progress.login_before.as_ref());
         let now = coming_back.or(self.host.logins.get(&**name)).map_or("", |state| state.expires.as_str()).to_owned();
-        let (wanted, summary) = match (user.expires, &record.expiry_before) {
-            (Some(day), before) => {
+        let is_ours = record.expiry.as_ref().is_some_and(|expiry| expiry.written.contains(&now));
+        let (wanted, summary) = match (user.expires, &record.expiry) {
+            (Some(day), _) if !is_ours && day.is_after_shadow_field(&now) => {
+                let cause = format!("the account was set to expire before {day} by hand, and that stays");
+                let remedy = format!("run `usermod --expiredate '' {name}`, and the next run sets the roster's date");
+                return self.plan.warn(name, Topic::ACCOUNT, Problem::new(cause, remedy));
+            }
+            (Some(day), _) => {
                 let wanted = day.shadow_field();
-                if before.is_none() {
-                    record.expiry_before = Some(if now == wanted { String::new() } else { now.clone() });
-                }
+                let before = if now == wanted { String::new() } else { now.clone() };
+                record.expiry.get_or_insert(Expiry { before, written: BTreeSet::new() }).written.insert(wanted.clone());
                 (wanted, format!("let the account expire after {day}"))
             }
-            (None, Some(before)) if *before != now => (before.clone(), "lift the roster's expiry".to_owned()),
-            (None, _) => return record.expiry_before = None,
+            (None, Some(expiry)) if is_ours && expiry.before != now => {
+                (expiry.before.clone(), "lift the roster's expiry".to_owned())
+            }
+            (None, _) => return record.expiry = None,
         };
         if wanted != now {
             self.plan.step(Change::update(name, Topic::ACCOUNT, summary), Action::SetExpiry(name.clone(), wanted));
@@ -326,7 +333,8 @@ impl Planner<'_, '_> {
                 (before.files, before.credential_files, before.ssh_keys);
         }
         (record.shell, record.subordinates) = (Some(shell.clone()), subordinates.clone());
-        (record.awaits_logins, record.expiry_before) = (!has_home, user.expires.map(|_| String::new()));
+        record.awaits_logins = !has_home;
+        record.expiry = user.expires.map(|day| Expiry { before: String::new(), written: [day.shadow_field()].into() });
         self.ledger.person_mut(name).set_account(record);
 
         let summary = format!("create with UID {uid}, {home} {}, shell {}", account.home.display(), shell.display());

@@ -41,6 +41,10 @@ impl Inventory {
         self.names.insert(key(member));
     }
 
+    pub(super) fn includes(&self, other: &Self) -> bool {
+        self.names.is_superset(&other.names)
+    }
+
     /// Fails unless the archive holds all of `tree` as it is now, but for `left_out`.
     pub(super) fn check(&self, tree: &Path, left_out: &[PathBuf]) -> anyhow::Result<()> {
         for entry in walkdir::WalkDir::new(tree).follow_root_links(false) {

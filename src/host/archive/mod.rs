@@ -101,16 +101,19 @@ impl<'a> Sources<'a> {
         Self { shelf, trees, left_out, bytes }
     }
 
-    fn members(&self) -> Vec<std::ffi::OsString> {
-        let shelved = files::tree(&self.shelf.join("var")).filter(|entry| entry.file_type().is_file());
-        let shelved = shelved.filter_map(|entry| Some(entry.path().strip_prefix(self.shelf).ok()?.into()));
+    fn members(&self) -> anyhow::Result<Vec<std::ffi::OsString>> {
         let mut members = vec!["-C".into(), self.shelf.into(), MANIFEST.into()];
-        members.extend(shelved);
+        for entry in walkdir::WalkDir::new(self.shelf).min_depth(2).sort_by_file_name() {
+            let entry = entry?;
+            if !entry.file_type().is_dir() {
+                members.push(entry.path().strip_prefix(self.shelf)?.into());
+            }
+        }
         if !self.trees.is_empty() {
             members.extend(["-C".into(), "/".into()]);
             members.extend(self.trees.iter().map(|tree| relative(tree).into()));
         }
-        members
+        Ok(members)
     }
 }
 
@@ -124,8 +127,8 @@ pub fn write(
     ledger::save(&sources.shelf.join(MANIFEST), VERSION, manifest)?;
     let draft = path.with_file_name(draft_name(path.file_name().unwrap_or_default()));
     files::remove(&draft)?;
-    let (members, total) = (sources.members(), 2 * sources.bytes);
     let write = || {
+        let (members, total) = (sources.members()?, 2 * sources.bytes);
         let file = OpenOptions::new().write(true).create_new(true).mode(0o600).open(&draft)?;
         let mut encoder = zstd::Encoder::new(file, LEVEL)?;
         encoder.include_checksum(true)?;
@@ -139,6 +142,7 @@ pub fn write(
         let compared = |done| progress(sources.bytes + done, total);
         tar::compare(&members, &mut open(&draft)?, compared, |member| inventory.add(member))?;
         sources.trees.iter().try_for_each(|tree| inventory.check(tree, &sources.left_out))?;
+        keep_if_fuller(path, &inventory)?;
         std::fs::rename(&draft, path)?;
         Dir::open(path.parent().unwrap_or(path))?.sync()?;
         anyhow::Ok(inventory)
@@ -146,6 +150,18 @@ pub fn write(
     let written = write().with_context(|| format!("cannot archive to {}", path.display()));
     files::remove(&draft)?;
     written.remedy("nothing was deleted; make room there or set `offboard.archive_dir`, then run the stage again")
+}
+
+/// An earlier attempt's archive may be the only copy of what that attempt went on to delete.
+fn keep_if_fuller(path: &Path, new: &Inventory) -> io::Result<()> {
+    if !path.try_exists()? || read_inventory(path).is_ok_and(|old| new.includes(&old)) {
+        return Ok(());
+    }
+    let stem = path.with_extension("").with_extension("");
+    let mut names = (1..u32::MAX).map(|number| PathBuf::from(format!("{}.earlier-{number}.tar.zst", stem.display())));
+    let kept = names.find(|name| !name.exists()).ok_or(io::ErrorKind::AlreadyExists)?;
+    tracing::warn!("an earlier archive holds files that are gone from the home, and is kept as {}", kept.display());
+    std::fs::rename(path, kept)
 }
 
 fn open(path: &Path) -> io::Result<impl io::Read + use<>> {
