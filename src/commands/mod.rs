@@ -175,12 +175,13 @@ fn confirmed(name: &UserName, confirm: Option<&str>, dry_run: bool) -> Result<()
     ))
 }
 
-/// Refuses unless another admin of the roster can still use sudo here.
+/// Refuses unless another admin can still use sudo here.
 fn spare_last_admin(context: &Context, name: &UserName) -> Result<(), Problem> {
-    let is_cut = |other: &UserName| context.ledger.offboarding(other).is_some();
-    if context.users().into_iter().any(|(other, user)| {
-        other != name && user.tier == Tier::Admin && !is_cut(other) && trust::is_sudoer(other, &context.database)
-    }) {
+    let listed = context.users().into_iter().filter(|(_, user)| user.tier == Tier::Admin).map(|(other, _)| other);
+    // Without a roster, anyone whom the ledger knows will do.
+    let known = context.ledger.accounts().map(|(other, _)| other).filter(|_| !context.failures.is_empty());
+    let is_left = |other: &UserName| other != name && context.ledger.offboarding(other).is_none();
+    if listed.chain(known).any(|other| is_left(other) && trust::is_sudoer(other, &context.database)) {
         return Ok(());
     }
     Err(Problem::new(format!("{name} is the last admin of this host"), "list another admin, and `apply`, first"))

@@ -30,6 +30,8 @@ pub struct Context {
     pub is_ledger_unsaved: bool,
     /// What came to light while it did.
     pub findings: Vec<Finding>,
+    /// What a salvaged one goes without.
+    pub failures: Vec<Finding>,
     pub host_name: String,
     pub now: Timestamp,
     pub rehearsal: bool,
@@ -50,6 +52,16 @@ impl Context {
     /// With a roster that lists nobody, and has every part off.
     pub fn without_roster() -> Result<Self, Vec<Finding>> {
         Self::blank()?.with_ledger(Ledger::load())
+    }
+
+    /// For a hold, which must not wait for a roster or a ledger to be mended. It has whichever of them can be read,
+    /// and must never be saved.
+    pub fn salvage(roster_path: Option<&Path>, mut failures: Vec<Finding>) -> Result<Self, Vec<Finding>> {
+        let context = roster_path.and_then(|path| Self::with_roster(path).ok()).map_or_else(Self::blank, Ok)?;
+        let ledger = Ledger::load().unwrap_or((Ledger::default(), Provenance::Missing));
+        let mut context = context.with_ledger(Ok(ledger))?;
+        context.failures.append(&mut failures);
+        Ok(context)
     }
 
     fn with_ledger(mut self, loaded: Result<(Ledger, Provenance), Problem>) -> Result<Self, Vec<Finding>> {
@@ -89,6 +101,7 @@ impl Context {
             ledger: Ledger::default(),
             is_ledger_unsaved: false,
             findings: Vec::new(),
+            failures: Vec::new(),
             host_name: nix::unistd::gethostname().unwrap_or_default().to_string_lossy().into_owned(),
             now: ledger::now(),
             rehearsal: sandbox::is_inside(),

@@ -4,9 +4,9 @@ use std::path::Path;
 
 use crate::host::accounts::login::{self, Logins};
 use crate::host::accounts::subordinates::Table;
-use crate::host::{archive, ports};
+use crate::host::{archive, ports, routes};
 use crate::ledger::{Departed, Identity, Ledger, LoginState, Offboarding, Origin, Person, Provenance, Record, holds};
-use crate::model::{Checked, Finding, Login, Problem, ServiceName, Tier, Topic, UserName};
+use crate::model::{Checked, Finding, Login, Problem, ServiceName, Tier, Topic, Uid, UserName};
 use crate::roster::Roster;
 use crate::sys::passwd::{Database, Passwd};
 use crate::sys::{files, trust};
@@ -34,8 +34,14 @@ impl Reconciliation<'_> {
     /// Tells whether the ledger has changed.
     pub fn run(mut self, provenance: Provenance) -> Result<(bool, Vec<Finding>), Problem> {
         self.follow_renames();
-        for hold in holds::load()? {
-            self.has_changed |= hold.enter(self.ledger);
+        for (uid, hold) in holds::load()? {
+            match hold {
+                Ok(hold) => self.has_changed |= hold.enter(self.ledger),
+                Err(problem) => self.keep_damaged_hold(uid, problem),
+            }
+        }
+        if provenance == Provenance::Missing {
+            self.recall_the_unlisted()?;
         }
         self.keep_cuts()?;
         if provenance != Provenance::Stored || self.ledger.lacks_archives {
@@ -73,6 +79,33 @@ impl Reconciliation<'_> {
         let is_listed = self.roster.users.get(&new).is_some_and(|user| person.is_known_as(user.claim()));
         let has_our_comment = person.logins().any(|login| login.local_part() == entry.comment);
         (is_listed || has_our_comment || entry.home == record.home).then_some(new)
+    }
+
+    fn keep_damaged_hold(&mut self, uid: Uid, problem: Problem) {
+        let name = self.ledger.accounts().find(|(_, record)| record.uid == uid).map(|(name, _)| name.clone());
+        if let Some(record) = name.as_ref().and_then(|name| self.ledger.account_mut(name)) {
+            let begun = Offboarding { login_before: Some(LoginState::open()), ..Offboarding::default() };
+            self.has_changed |= !std::mem::replace(&mut record.offboarding.get_or_insert(begun).hold, true);
+        }
+        self.findings.push(Finding::error(name.as_ref(), Topic::LEDGER, problem));
+    }
+
+    /// An account that we made and that the roster does not list is a leaver's.
+    fn recall_the_unlisted(&mut self) -> Result<(), Problem> {
+        let maps = routes::observe();
+        for (name, entry) in self.database.users.iter().filter(|(_, entry)| !entry.uid.is_system()) {
+            let Some((name, login)) = UserName::parse(name).ok().zip(login_in_comment(name, entry)) else { continue };
+            let is_ours = maps.logins_of(&name).is_some_and(|routed| routed.iter().all(|other| *other == &*login));
+            let is_listed = self.roster.users.contains_key(&name);
+            if is_ours && !is_listed && self.ledger.accounts().all(|(_, record)| record.uid != entry.uid) {
+                let subordinates = Table::read()?.of(&name).cloned().unwrap_or_default();
+                let person = self.ledger.person_mut(&name);
+                person.set_identity(Identity::of_login(login, Tier::PowerUser));
+                person.set_account(Record { subordinates, ..Record::new(&entry.account(&name), Origin::Adopted) });
+                self.has_changed = true;
+            }
+        }
+        Ok(())
     }
 
     /// An account that bears the marks of a cut stays cut, whatever the ledger has forgotten.

@@ -1,6 +1,7 @@
 //! Each hold has a file of its own. A hold does not wait for the run in progress, whose next save would undo an
 //! entry in the ledger; and that run looks here before each step.
 
+use std::collections::BTreeMap;
 use std::path::PathBuf;
 
 use serde::{Deserialize, Serialize};
@@ -43,13 +44,11 @@ pub fn remove(uid: Uid) -> Result<(), Problem> {
     files::remove(&path(uid))
 }
 
-pub fn load() -> Result<Vec<Hold>, Problem> {
-    let mut holds = Vec::new();
-    for file in files::list(folder())?.into_iter().filter(|file| !file.starts_with('.')) {
-        let remedy = "delete it: a locked account stays held";
-        holds.extend(stored::load(&folder().join(file), VERSION, remedy)?);
-    }
-    Ok(holds)
+/// A file that cannot be read is still a hold, of the account with that number.
+pub fn load() -> Result<BTreeMap<Uid, Result<Hold, Problem>>, Problem> {
+    let remedy = "`provision-users offboard USER --hold` writes it anew, and `--release` removes it";
+    let uids = files::list(folder())?.into_iter().filter_map(|file| file.strip_suffix(".json")?.parse().ok().map(Uid));
+    Ok(uids.filter_map(|uid| Some((uid, stored::load(&path(uid), VERSION, remedy).transpose()?))).collect())
 }
 
 impl Hold {

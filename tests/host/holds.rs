@@ -81,3 +81,30 @@ fn a_hold_is_never_reported_as_standing_once_the_account_is_unlocked_by_hand() {
     host.pu("offboard dev1 --stage cut").exits(0);
     host.apply().says("is held");
 }
+
+#[test]
+#[ignore = "needs the testbed: run tests/run"]
+fn a_hold_locks_whatever_else_is_broken_and_says_what_is() {
+    for (file, said) in [
+        ("/etc/provision-users/roster.yaml", "roster.yaml"),
+        ("/var/lib/provision-users/ledger.json", "ledger.json: it is damaged"),
+    ] {
+        let host = Host::cold();
+        host.converge(&format!("{OPS}{DEV1}{DEV2}"));
+        host.sh(&format!("cp -p {file} /root/whole; echo 'users: [' >{file}"));
+
+        host.pu("offboard dev1 --hold").exits(1).says(said).says("The cut is unfinished");
+        assert_eq!((host.sh(STANDING), routes(&host)), ("!*:1\ndisabled".into(), "ops.login=ops second98=dev2".into()));
+        host.pu("offboard ops --hold").exits(1).says("last admin");
+        assert_eq!(host.sh(&format!("cat {file}; cp -p /root/whole {file}")), "users: [");
+        host.apply().says("is held");
+
+        host.sh("echo damaged >/var/lib/provision-users/holds/1000.json");
+        host.roster(&format!("{OPS}{DEV1}{DEV2}{}", crate::testbed::user("new", "")));
+        host.apply_exiting(1).says("1000.json: it is damaged");
+        assert_eq!(routes(&host), "new.login=new ops.login=ops second98=dev2");
+        host.pu("offboard dev1 --release").exits(0);
+        host.apply();
+        assert!(routes(&host).contains("dev1"));
+    }
+}

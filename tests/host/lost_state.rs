@@ -129,3 +129,22 @@ fn a_read_that_fails_is_reported_and_blocks_only_what_depends_on_it() {
     assert_eq!(variable(&host, "dev1", "ANTHROPIC_API_KEY"), "second");
     host.apply();
 }
+
+#[test]
+#[ignore = "needs the testbed: run tests/run"]
+fn a_leaver_stays_pending_through_a_lost_ledger_and_keeps_their_port() {
+    let host = Host::cold();
+    host.sh("useradd -m founder; echo boss=founder >/etc/ttyd-user-map");
+    let stayers = ["a", "b", "c"].map(|name| user(name, "")).concat() + OPS + NO_GRACE;
+    host.converge(&(user("x", "") + &user("y", "") + &stayers));
+    host.converge(&(user("y", "") + &stayers));
+    host.sh(LOSE);
+
+    host.converge(&stayers).says("can still log in");
+    assert_eq!(routes(&host), "a.login=a b.login=b boss=founder c.login=c ops.login=ops");
+    host.pu("offboard --due").exits(0);
+    assert_eq!(host.sh("grep ':!.*:1:$' /etc/shadow | cut -d: -f1 | xargs"), "x y");
+    offboard(&host, "y", 3);
+    host.converge(&(user("new", "") + &stayers));
+    assert_eq!(host.sh("cat /etc/t3-serve/new.env"), "T3_PORT=3779");
+}

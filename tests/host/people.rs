@@ -327,3 +327,29 @@ fn someone_who_returns_has_no_claim_on_the_name_that_their_destroyed_account_onc
     host.converge(&[&*anna, &albert, &rest].concat());
     assert_eq!(host.sh("crontab -u al -l"), "@daily his");
 }
+
+#[test]
+#[ignore = "needs the testbed: run tests/run"]
+fn after_a_cutover_a_former_key_or_address_reaches_nothing_and_is_free_for_the_next_person() {
+    for has_logged_in_before in [false, true] {
+        let host = Host::cold();
+        let server = Vault::start(&host);
+        if has_logged_in_before {
+            server.login(&host, "a@example.com");
+        }
+        let reads =
+            |name: &str, path: &str| vault::reads(&host, &server.login(&host, &format!("{name}@example.com")), path);
+        let a = |key: &str, address: &str| person("a", "a", key, &format!(", email: {address}@example.com"));
+        host.converge(&(a("first", "a") + BOSS + &managed()));
+        host.converge(&(a("second", "a") + BOSS + &managed()));
+        host.pu("cutover a --confirm a").exits(0);
+        let newcomer = person("n", "n", "first", ", email: n@example.com").replace("power-user", "admin");
+        host.converge(&(a("second", "a") + &newcomer + BOSS + &managed()));
+        assert_eq!([reads("n", "admins-only"), reads("a", "admins-only"), reads("a", "team/x")], [true, false, true]);
+
+        host.roster(&(a("second", "moved") + &newcomer + BOSS + &managed()));
+        host.pu("cutover a --confirm a").exits(0);
+        assert_eq!([reads("a", "team/x"), reads("moved", "team/x")], [false, true]);
+        host.apply();
+    }
+}

@@ -5,6 +5,7 @@ use crate::commands::{confirmed, spare_last_admin};
 use crate::engine::{self, Context, Holder};
 use crate::host::accounts::login::Shadow;
 use crate::host::accounts::subordinates::Table;
+use crate::host::ports;
 use crate::ledger::{self, Identity, Ledger, Offboarding, Origin, Record, Stage};
 use crate::model::{Checked, Login, Problem, Tier, UserName};
 use crate::sys::privilege;
@@ -61,12 +62,25 @@ pub fn admit(context: &Context, request: &Request<'_>, dry_run: bool, ledger: &m
     }
     record.offboarding.get_or_insert_default().hold |= request.hold;
     ledger.person_mut(name).set_account(record);
+    note_ports(context, name, ledger);
     // If the maps cannot be read, the cut itself says so.
     if let Ok(mut history) = context.maps().history(ledger) {
         history.withdraw(name);
         ledger.routes = Some(history);
     }
     Holder::leaver(context, ledger, name).ok_or_else(|| unknown(name))
+}
+
+/// A ledger that was lost has not seen their ports. A file that cannot be read holds up no cut, and is archived.
+fn note_ports(context: &Context, name: &UserName, ledger: &mut Ledger) {
+    for (service, settings) in context.roster.all_services() {
+        let text = std::fs::read_to_string(ports::env_path(&service, name)).unwrap_or_default();
+        if let (None, Ok(Some(port))) =
+            (ledger.port(&service, name), ports::port_in(&text, settings.variable(&service)))
+        {
+            ledger.person_mut(name).set_port(&service, port);
+        }
+    }
 }
 
 fn unknown(name: &UserName) -> Problem {

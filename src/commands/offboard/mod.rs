@@ -20,7 +20,14 @@ pub fn run(invocation: &Invocation, request: Request<'_>) -> Outcome {
     let (lock, context) = if request.hold && request.stage == Stage::Cut && !invocation.dry_run {
         // An emergency waits for no run. Without the lock, the hold's own file is its only record.
         require_root()?;
-        (Lock::try_acquire().map_err(refusal(Topic::LEDGER))?, invocation.context()?)
+        let lock = Lock::try_acquire().unwrap_or_default();
+        match invocation.context() {
+            Ok(context) => (lock, context),
+            Err(failures) => {
+                let roster = invocation.roster_in_use().ok().map(|(path, _)| path);
+                (None, Context::salvage(roster.as_deref(), failures)?)
+            }
+        }
     } else {
         invocation.begin()?
     };

@@ -33,7 +33,7 @@ pub fn take(
 
     let clients = context.clients();
     let scope = Scope { context, clients: &clients };
-    let (mut report, remains) = match request.stage {
+    let (mut report, mut remains) = match request.stage {
         Stage::Destroy => {
             let Excess { procedure, remains, .. } = destroy::plan(scope, &holder)?;
             clients.begin_writing();
@@ -41,8 +41,12 @@ pub fn take(
         }
         Stage::Cut | Stage::Revoke => take_from_each(scope, &holder, request, (!dry_run).then_some(&mut ledger)),
     };
+    context.failures.iter().for_each(|finding| report.note(finding.clone()));
     if dry_run {
         return Ok((report, remains));
+    }
+    if request.stage == Stage::Destroy && ledger.offboarding(name).is_some_and(|progress| progress.archive.is_none()) {
+        remains = vec!["their account and home, as no archive was made".to_owned()];
     }
     if let Some(progress) = ledger.offboarding_mut(name).filter(|_| report.errors() == 0) {
         let finished = if request.stage == Stage::Cut { &mut progress.cut } else { &mut progress.revoked };
@@ -94,10 +98,15 @@ fn after_revoke(context: &Context, holder: &Holder) -> Vec<String> {
     }
     let key = holder.person.identity().and_then(|identity| identity.k8s_user.as_ref());
     let has_services = context.roster.vault.is_some() || context.roster.kubernetes.is_some();
-    if has_services && key.is_none_or(|key| !holder.k8s_users.contains(key)) {
-        remains.push(
-            "their grants in the cluster and in Vault: the roster still wants that k8s_user, or it is not known".into(),
-        );
+    match key.filter(|_| has_services) {
+        Some(key) if !holder.k8s_users.contains(key) => {
+            remains
+                .push(format!("their grants in the cluster and in Vault: the roster still wants the k8s_user `{key}`"));
+        }
+        None if has_services => remains.push(
+            "any grants in the cluster and in Vault, which need removing by hand: their k8s_user is not known".into(),
+        ),
+        _ => {}
     }
     remains
 }

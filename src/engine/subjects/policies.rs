@@ -8,7 +8,7 @@ use crate::engine::plan::RunPlan;
 use crate::engine::steps::Phase;
 use crate::engine::subject::{Boxed, Occasion, Recipient, Registration, Scope, Subject, verdict};
 use crate::gated::Procedure;
-use crate::model::{Change, Finding, KubeUser, Problem, Topic, listed};
+use crate::model::{Change, Email, Finding, KubeUser, Problem, Topic, listed};
 use crate::report::checks::Checks;
 use crate::roster::Grantee;
 use crate::services::vault::policies::{self, Directory, Policy};
@@ -17,6 +17,14 @@ use crate::services::vault::{Vault, access};
 pub const SUBJECT: Registration = Registration { observe, topic: Topic::VAULT, occasions: &[Occasion::Revoke] };
 
 const SNAPSHOT_KEY: &str = "policies";
+const TIES_KEY: &str = "ties";
+
+/// The identity of an address lists the policy of a key. That counts even while no such policy exists.
+#[derive(Clone, PartialEq, Eq, PartialOrd, Ord, serde::Serialize, serde::Deserialize)]
+struct Tie {
+    email: Email,
+    key: KubeUser,
+}
 
 /// The policy's text under each of a person's keys.
 type Held = BTreeMap<KubeUser, Option<String>>;
@@ -66,11 +74,10 @@ impl<'a> Subject<'a> for Policies<'a> {
             _ => (key.clone(), None),
         });
         self.bring_to(holder, &held, wanted.collect(), &mut excess.procedure)?;
-        // A cutover leaves identities alone: without its policy one grants nothing, and a rollback needs it.
-        if matches!(goal, Goal::Revoked { .. }) {
-            self.untie(holder, &mut excess.procedure)?;
+        match goal {
+            Goal::Tier(grantee) => self.untie_former_names(holder, grantee, &mut excess.procedure),
+            _ => self.untie(holder, &mut excess.procedure),
         }
-        Ok(())
     }
 
     fn confirm(&self, holder: &Holder, _: Goal<'_>) -> Vec<Finding> {
@@ -91,11 +98,21 @@ impl<'a> Subject<'a> for Policies<'a> {
 
     fn snapshot(&self, holder: &Holder, snapshot: &mut Snapshot) -> Result<(), Problem> {
         snapshot.set(SNAPSHOT_KEY, &self.held(holder)?);
+        snapshot.set(TIES_KEY, &self.ties(holder)?);
         Ok(())
     }
 
     fn roll_back(&self, holder: &'a Holder, snapshot: &Snapshot, procedure: &mut Procedure<'a>) -> Result<(), Problem> {
-        self.bring_to(holder, &self.held(holder)?, snapshot.get(SNAPSHOT_KEY)?.unwrap_or_default(), procedure)
+        self.bring_to(holder, &self.held(holder)?, snapshot.get(SNAPSHOT_KEY)?.unwrap_or_default(), procedure)?;
+        let ((vault, directory), now) = (self.found()?, self.ties(holder)?);
+        for tie in &snapshot.get::<BTreeSet<Tie>>(TIES_KEY)?.unwrap_or_default() - &now {
+            let is_still_theirs = holder.k8s_users.contains(&tie.key) && holder.emails.contains(&tie.email);
+            let Some(id) = directory.entity_of(&tie.email).filter(|_| is_still_theirs).cloned() else { continue };
+            let policy = policies::name_for(&tie.key);
+            let change = Change::add(holder.name(), Topic::VAULT, format!("give the policy {policy} to {}", tie.email));
+            procedure.add(change, move |_| vault.attach(&id, &policy));
+        }
+        Ok(())
     }
 
     fn check(&self, plan: &RunPlan<'a>, checks: &mut Checks) {
@@ -147,33 +164,92 @@ impl<'a> Policies<'a> {
         Ok(())
     }
 
-    /// Deletes the identities that we made, and takes our policies from those that their own logins made.
-    fn untie(&self, holder: &'a Holder, procedure: &mut Procedure<'a>) -> Result<(), Problem> {
-        let (vault, directory) = self.found()?;
-        let remove = |what: String| Change::remove(holder.name(), Topic::VAULT, what);
-        let mut deleted = BTreeSet::new();
-        for key in &holder.k8s_users {
-            let Some(id) = directory.entity_made_for(key).cloned() else { continue };
-            // While the roster still wants the address, the identity carries those grants too.
-            let is_wanted = |address: &str| {
-                holder.person.has_had_address(address)
-                    && !holder.emails.iter().any(|own| own.eq_ignore_ascii_case(address))
-            };
-            if !directory.address_of(&id).is_some_and(is_wanted) {
-                deleted.insert(id.clone());
-                let change = remove(format!("delete the identity {}", policies::name_for(key)));
-                procedure.add_removal(change, move |_, permit| vault.delete_entity(&id, permit));
-            }
-        }
-        let entities: BTreeSet<&String> =
-            holder.person.emails().filter_map(|email| directory.entity_of(email)).collect();
-        for id in entities.into_iter().filter(|id| !deleted.contains(*id)) {
+    fn ties(&self, holder: &Holder) -> Result<BTreeSet<Tie>, Problem> {
+        let ((vault, directory), mut ties) = (self.found()?, BTreeSet::new());
+        for (email, id) in holder.person.emails().filter_map(|email| Some((email, directory.entity_of(email)?))) {
             let attached = vault.entity_policies(id)?;
-            for policy in holder.k8s_users.iter().map(policies::name_for).filter(|policy| attached.contains(policy)) {
-                let (change, id) = (remove(format!("take {policy} from their own identity")), id.clone());
-                procedure.add_removal(change, move |_, permit| vault.detach(&id, &policy, permit));
+            let keys = holder.k8s_users.iter().filter(|key| attached.contains(&policies::name_for(key)));
+            ties.extend(keys.map(|key| Tie { email: email.clone(), key: key.clone() }));
+        }
+        Ok(ties)
+    }
+
+    fn detach(&self, holder: &Holder, tie: &Tie, procedure: &mut Procedure<'a>) -> Result<(), Problem> {
+        let ((vault, directory), policy) = (self.found()?, policies::name_for(&tie.key));
+        if let Some(id) = directory.entity_of(&tie.email).cloned() {
+            let change = Change::remove(
+                holder.name(),
+                Topic::VAULT,
+                format!("take {policy} from the identity of {}", tie.email),
+            );
+            procedure.add_removal(change, move |_, permit| vault.detach(&id, &policy, permit));
+        }
+        Ok(())
+    }
+
+    /// Lets the next holder of a key have an identity of that name.
+    fn free_name(
+        &self,
+        holder: &Holder,
+        key: &KubeUser,
+        id: &str,
+        procedure: &mut Procedure<'a>,
+    ) -> Result<(), Problem> {
+        let ((vault, _), name, id) = (self.found()?, policies::name_for(key), id.to_owned());
+        let new_name = format!("former-{name}-{id:.8}");
+        let change = Change::update(holder.name(), Topic::VAULT, format!("rename the identity {name} to {new_name}"));
+        procedure.add(change, move |_| vault.rename_entity(&id, &new_name));
+        Ok(())
+    }
+
+    /// No identity is deleted, since a rollback needs it.
+    fn untie_former_names(
+        &self,
+        holder: &Holder,
+        grantee: &Grantee<'_>,
+        procedure: &mut Procedure<'a>,
+    ) -> Result<(), Problem> {
+        let (_, directory) = self.found()?;
+        let Some(email) = &grantee.email else { return Ok(()) };
+        let is_wanted =
+            |key: &KubeUser, address: &str| *key == grantee.user.k8s_user && email.eq_ignore_ascii_case(address);
+        for tie in self.ties(holder)?.iter().filter(|tie| !is_wanted(&tie.key, &tie.email)) {
+            self.detach(holder, tie, procedure)?;
+        }
+        for key in &holder.k8s_users {
+            if let Some(id) = directory.entity_made_for(key)
+                && directory
+                    .address_of(id)
+                    .is_some_and(|address| holder.person.has_had_address(address) && !is_wanted(key, address))
+            {
+                self.free_name(holder, key, id, procedure)?;
             }
         }
         Ok(())
+    }
+
+    /// Deletes the identities that we made, and takes our policies from the others.
+    fn untie(&self, holder: &'a Holder, procedure: &mut Procedure<'a>) -> Result<(), Problem> {
+        let ((vault, directory), mut deleted) = (self.found()?, BTreeSet::new());
+        let is_still_wanted = |address: &str| {
+            holder.person.has_had_address(address) && !holder.emails.iter().any(|own| own.eq_ignore_ascii_case(address))
+        };
+        for key in &holder.k8s_users {
+            let Some(id) = directory.entity_made_for(key) else { continue };
+            if directory.address_of(id).is_some_and(is_still_wanted) {
+                self.free_name(holder, key, id, procedure)?;
+            } else {
+                deleted.insert(id);
+                let change = Change::remove(
+                    holder.name(),
+                    Topic::VAULT,
+                    format!("delete the identity {}", policies::name_for(key)),
+                );
+                let id = id.clone();
+                procedure.add_removal(change, move |_, permit| vault.delete_entity(&id, permit));
+            }
+        }
+        let is_left = |tie: &&Tie| directory.entity_of(&tie.email).is_some_and(|id| !deleted.contains(id));
+        self.ties(holder)?.iter().filter(is_left).try_for_each(|tie| self.detach(holder, tie, procedure))
     }
 }

@@ -149,7 +149,10 @@ pub fn write(
     };
     let written = write().with_context(|| format!("cannot archive to {}", path.display()));
     files::remove(&draft)?;
-    written.remedy("nothing was deleted; make room there or set `offboard.archive_dir`, then run the stage again")
+    written.remedy(
+        "nothing was deleted; make room there or set `offboard.archive_dir`, or mend the file that is named, such as by \
+         moving a folder that lies too deep; then run the stage again",
+    )
 }
 
 /// An earlier attempt's archive may be the only copy of what that attempt went on to delete.

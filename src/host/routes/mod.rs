@@ -89,7 +89,7 @@ pub fn plan(wanted: &Wanted<'_>, observation: &Observation, ledger: &mut Ledger)
     };
     wanted.barred.iter().for_each(|account| history.withdraw(account));
     let RouteHistory { published: before, mut kept } = history;
-    kept.retain(|account| !wanted.users.contains_key(account.as_str()));
+    kept.retain(|account| !wanted.users.contains_key(account.as_str()) && ledger.account(account).is_none());
     let mut table = before.clone();
     keep_only_listed(&mut table, wanted.users, &kept);
     add_members(&mut table, wanted);

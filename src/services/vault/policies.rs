@@ -175,6 +175,10 @@ impl Vault {
         self.call("POST", &format!("identity/entity/id/{id}"), Some(&json!({"policies": policies}))).map(drop)
     }
 
+    pub fn rename_entity(&self, id: &str, name: &str) -> Result<(), Problem> {
+        self.call("POST", &format!("identity/entity/id/{id}"), Some(&json!({"name": name}))).map(drop)
+    }
+
     pub fn delete_entity(&self, id: &str, _: &Permit) -> Result<(), Problem> {
         self.call("DELETE", &format!("identity/entity/id/{id}"), None).map(drop)
     }
@@ -246,14 +250,12 @@ pub fn plan(cases: Vec<Case<'_>>, directory: &Directory, ledger: &mut Ledger) ->
             directory.entity_made_for(&person.user.k8s_user).filter(|made| directory.entity_of(email) != Some(made));
         if let Some(old) = made.and_then(|made| directory.address_of(made)) {
             let cause = format!("the Vault identity {name} belongs to {old}, not to {email}");
-            plan.fail(
-                user,
-                Topic::VAULT,
-                Problem::new(
-                    cause,
-                    format!("run `vault delete identity/entity/name/{name}`, and the next run ties the new address"),
-                ),
-            );
+            let remedy = if ledger.person_mut(user).has_had_address(old) {
+                format!("run `provision-users cutover {user} --confirm {user}`, which moves it to the new address")
+            } else {
+                format!("run `vault delete identity/entity/name/{name}`, and the next run ties the new address")
+            };
+            plan.fail(user, Topic::VAULT, Problem::new(cause, remedy));
             continue;
         }
         let foreign = |_| {
