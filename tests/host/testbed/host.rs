@@ -94,6 +94,7 @@ impl Host {
         let binds = [
             (env!("CARGO_BIN_EXE_provision-users").into(), "/usr/local/bin/provision-users"),
             (part("claude/claude"), "/opt/tools/claude"),
+            (part("ai-tools"), "/opt/ai-tools"),
             (part("openbao/bao"), "/opt/tools/bao"),
             (part("kubectl/kubectl"), "/opt/tools/kubectl"),
             (part("promtool/promtool"), "/opt/tools/promtool"),
@@ -226,6 +227,7 @@ impl Host {
     pub fn install(&self, tool: &str) {
         match tool {
             "t3" => self.sh("install -m 755 /checkout/tests/testbed/t3 /usr/local/bin/t3"),
+            "codex" | "gemini" => self.sh(&format!("ln -sf /opt/ai-tools/bin/{{node,{tool}}} /usr/local/bin")),
             _ => self.sh(&format!("ln -s /opt/tools/{tool} /usr/local/bin/{tool}")),
         };
     }
