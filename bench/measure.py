@@ -35,8 +35,9 @@ def timed(command: str, runs: int = 1, code: int = 0) -> Result:
     return {"seconds": statistics.median(seconds), "mb": int(Path("/tmp/peak").read_text()) / 1024}
 
 
-def roster(sections: str, users: list[tuple[str, int]] = USERS) -> None:
-    entries = "".join(f"\n  {name}: {{authentik_user: {name}.login, k8s_user: {name}, tier: power-user}}" for name, _ in users)
+def roster(sections: str, users: list[tuple[str, int]] = USERS, more_keys: str = "") -> None:
+    """In `more_keys`, {0} stands for the account."""
+    entries = "".join(f"\n  {name}: {{authentik_user: {name}.login, k8s_user: {name}, tier: power-user{more_keys.format(name)}}}" for name, _ in users)
     Path("/etc/provision-users").mkdir(exist_ok=True)
     Path("/etc/provision-users/roster.yaml").write_text(f"users: {entries or '{}'}\n{sections}")
 
@@ -63,6 +64,31 @@ def ours() -> Result:
     roster(SECTIONS)
     result = converged("provision-users", 21)
     sh("provision-users plan --check")
+    return result
+
+
+def make_base() -> None:
+    sh("cp -r /checkout/example/base /srv/base; rm -r /srv/base/skills; echo 'Be brief.' >/srv/base/CLAUDE.md")
+    for number in range(60):
+        skill = Path(f"/srv/base/skills/skill-{number}")
+        skill.mkdir(parents=True)
+        (skill / "SKILL.md").write_text(f"---\nname: {skill.name}\ndescription: Does task {number}.\n---\nDo it.\n")
+    sh("chmod -R u=rwX,go=rX /srv/base")
+
+
+def equipped() -> Result:
+    """The same users with all that the AI tools need. A converged run starts none of the tools, so empty programs do."""
+    make_base()
+    sh("for tool in claude codex gemini; do echo '#!/bin/sh' >/usr/local/bin/$tool; chmod 755 /usr/local/bin/$tool; done")
+    roster("credentials: {}\n", [])
+    kinds = ["anthropic", "openai", "gemini"]
+    for kind in kinds:
+        sh(f"echo bench-{kind}-0123456789abcdefghij | provision-users creds set team-{kind} --kind {kind}")
+    credentials = {"defaults": {kind: f"team-{kind}" for kind in kinds}, "mcp_servers": {"docs": {"url": "https://mcp.example.com/docs"}}}
+    sections = SECTIONS.replace("/checkout/example/base", "/srv/base") + f"credentials: {json.dumps(credentials)}\n"
+    roster(sections, more_keys=", name: User {0}, email: {0}@example.com")
+    result = converged("provision-users", 21)
+    sh(f"provision-users plan --check; grep -q bench-anthropic /home/{USERS[-1][0]}/.config/workstation/env")
     return result
 
 
@@ -193,5 +219,5 @@ def refusals() -> Result:
     return {key: max(result[key] for result in results) for key in ("seconds", "mb")}
 
 
-CASES = {case.__name__: case for case in (ours, systemd, puppet, ansible, first, useradd, clones, git, destroy, tar, largest, refusals)}
+CASES = {case.__name__: case for case in (ours, equipped, systemd, puppet, ansible, first, useradd, clones, git, destroy, tar, largest, refusals)}
 print(json.dumps(CASES[CASE]()))

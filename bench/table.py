@@ -54,6 +54,13 @@ def large() -> None:
     row("converged, 10,000 users", huge, f"{ratio:.1f}× our time at 1,000", "at most 12×", ratio <= 12)
 
 
+def equipped() -> None:
+    ours, plain = in_turns(("equipped", 1000), ("ours", 1000))
+    ratio = ours["seconds"] / plain["seconds"]
+    peers = f"{ratio:.1f}× the plain run's {took(plain['seconds'])}"
+    row("converged, 1,000 users with three AI tools and 60 skills", ours, peers, "at most 2.5×", ratio <= 2.5)
+
+
 def first() -> None:
     ours, peer = in_turns(("first", 200), ("useradd", 200))
     loop = peer["seconds"]
@@ -79,7 +86,7 @@ def limits() -> None:
     row("the costliest of 9 rosters past a limit", ours, "", "refused within 1 s and 200 MB", ours["seconds"] < 1 and ours["mb"] < 200)
 
 
-CASES: list[Callable[[], None]] = [small, large, first, clones, archive, limits]
+CASES: list[Callable[[], None]] = [small, large, equipped, first, clones, archive, limits]
 subprocess.run(["ip", "link", "set", "lo", "up"], check=True)
 print("| work | provision-users | beside it | target | |\n|---|---|---|---|---|")
 for run_case in CASES:
