@@ -1,8 +1,13 @@
 # The programs that apt lacks, which `provision-users setup` puts in /usr/local/bin under these names.
 # One comes from npm, or from a `url` whose download must match the `sha256` of the host's architecture.
 claude: {npm: "@anthropic-ai/claude-code", version: 2.1.353}
-# t3 needs a later Node than Debian 12 has.
+codex: {npm: "@openai/codex", version: 0.177.3}
+gemini: {npm: "@google/gemini-cli", version: 0.72.0}
+# t3 needs a later Node than Debian 12 has. Native modules are built against this one.
 node: {npm: node, version: 22.23.3}
+# Debian's own npm links native modules to Debian's Node, and they crash any other.
+npm: {npm: npm, version: 10.9.11}
+playwright-mcp: {npm: "@playwright/mcp", version: 0.0.86}
 t3: {npm: t3, version: 0.0.32}
 
 kubectl:

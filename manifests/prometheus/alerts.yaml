@@ -35,3 +35,8 @@ groups:
         for: 1h
         labels: {severity: warning}
         annotations: {summary: "{{ $labels.instance }} is at its ceiling of active users"}
+      - alert: ProvisionUsersToolsDiffer
+        expr: provision_users_tools_differing > 0 or provision_users_tools_list_refused == 1
+        for: 1d
+        labels: {severity: warning}
+        annotations: {summary: "The tools on {{ $labels.instance }} may differ from their pins: see `provision-users status`"}

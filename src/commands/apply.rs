@@ -3,7 +3,7 @@
 use std::path::PathBuf;
 use std::time::Instant;
 
-use super::{Exit, Invocation, Outcome, offboard, refusal, require_root};
+use super::{Exit, Invocation, Outcome, offboard, refusal, require_root, setup};
 use crate::engine::{self, Context, Options, RunPlan};
 use crate::host::units::ServerState;
 use crate::ledger::Stage;
@@ -89,6 +89,15 @@ impl Figures {
         );
         metrics.gauge("users", "The roster's users on this host.", context.users().len());
         metrics.gauges("servers", "Users' servers, as the last run found them.", "state", self.servers);
+        let tools = setup::tool_drift(context);
+        metrics.gauge(
+            "tools_list_refused",
+            "Whether the list of tools could not be trusted or read.",
+            u8::from(tools.is_err()),
+        );
+        if let Ok(tools) = tools {
+            metrics.gauge("tools_differing", "Tools that are missing, or differ from their pins.", tools.len());
+        }
         let Some(capacity) = &context.roster.capacity else { return };
         if let Some(most) = capacity.max_active_users {
             metrics.gauge("max_active_users", "The ceiling on users with a server.", most.0);

@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 
 use super::{Exit, Invocation, Outcome, require_root};
 use crate::engine::{self, Context, Options};
-use crate::model::{ServiceName, Topic, UserName};
+use crate::model::{Finding, ServiceName, Topic, UserName};
 use crate::report::status::{LastRun, Row, Status};
 use crate::roster::User;
 
@@ -36,11 +36,20 @@ fn gather(context: &Context) -> Status {
             credentials: state(Topic::CREDENTIALS),
         }
     };
+    let mut findings = plan.steps.findings.clone();
+    let tools_differing = match super::setup::tool_drift(context) {
+        Ok(tools) => Some(tools),
+        Err(problems) => {
+            findings.extend(Finding::errors(Topic::SETUP, problems));
+            None
+        }
+    };
     Status {
         users: users.iter().map(row).collect(),
         drift: plan.changes(),
         pending_offboardings: super::offboard::list::pending(context),
-        findings: plan.steps.findings.clone(),
+        findings,
+        tools_differing,
         off: context.roster.parts_off(),
         last_run: LastRun::load(),
     }

@@ -1,5 +1,6 @@
 //! The `status` table, and the record of the last run that it ends with.
 
+use std::fmt;
 use std::io::{self, Write};
 use std::path::PathBuf;
 
@@ -10,7 +11,7 @@ use serde::{Deserialize, Serialize};
 use super::text::{self, BOLD};
 use super::{Report, count, tally};
 use crate::ledger::{self, Stage};
-use crate::model::{Change, Finding, Port, Problem, Tier, UserName, listed};
+use crate::model::{Change, Finding, Port, Problem, RepoName, Tier, UserName, Version, listed};
 
 #[derive(Debug, Serialize)]
 pub struct Status {
@@ -21,7 +22,47 @@ pub struct Status {
     pub pending_offboardings: Vec<Pending>,
     /// The roster's absent sections.
     pub off: Vec<&'static str>,
+    /// What `setup` would install or leave alone; `None` if the list of tools cannot be read.
+    pub tools_differing: Option<Vec<ToolDrift>>,
     pub last_run: Option<LastRun>,
+}
+
+/// A tool that differs from its pin.
+#[derive(Debug, Serialize)]
+pub struct ToolDrift {
+    pub name: RepoName,
+    pub pinned: Version,
+    #[serde(flatten)]
+    pub state: ToolState,
+}
+
+#[derive(Debug, PartialEq, Eq, Serialize)]
+#[serde(tag = "state", rename_all = "kebab-case")]
+pub enum ToolState {
+    Pinned,
+    Missing,
+    /// A download does not tell its version.
+    OtherVersion {
+        installed: Option<String>,
+    },
+    OtherNode,
+    Foreign,
+}
+
+impl fmt::Display for ToolDrift {
+    fn fmt(&self, out: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(out, "{} {}: ", self.name, self.pinned)?;
+        match &self.state {
+            ToolState::Pinned => write!(out, "installed"),
+            ToolState::Missing => write!(out, "not installed"),
+            ToolState::OtherVersion { installed: Some(version) } => {
+                write!(out, "{} is installed", text::printable(version))
+            }
+            ToolState::OtherVersion { installed: None } => write!(out, "another version is installed"),
+            ToolState::OtherNode => write!(out, "not built for the pinned Node"),
+            ToolState::Foreign => write!(out, "installed by other means"),
+        }
+    }
 }
 
 /// Someone whom the roster no longer wants here, and who still has an account.
@@ -123,6 +164,10 @@ impl Status {
         text::by_user(out, &drift, &self.findings)?;
         if !self.off.is_empty() {
             writeln!(out, "Off, for want of a roster section: {}.", self.off.join(", "))?;
+        }
+        if let Some(tools @ [_, ..]) = self.tools_differing.as_deref() {
+            writeln!(out, "Tools that differ from their pins (run `provision-users setup`):")?;
+            tools.iter().try_for_each(|tool| writeln!(out, "  {tool}"))?;
         }
         if !self.pending_offboardings.is_empty() {
             writeln!(

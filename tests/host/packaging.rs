@@ -1,7 +1,8 @@
+use std::collections::BTreeMap;
 use std::path::Path;
 use std::process::Command;
 
-use serde_json::json;
+use serde_json::{Value, json};
 
 use crate::testbed::web::{self, Web};
 use crate::testbed::{CHECKOUT, Host, part};
@@ -85,42 +86,67 @@ fn cargo_install_from_git_gives_a_program_that_needs_nothing_from_the_checkout()
     host.assert_converged();
 }
 
-/// An npm registry whose packages are stand-ins, in any version that is asked for.
+/// An npm registry of the real packages. Only t3 is a stand-in, which depends on the real node-pty as t3 does.
 fn registry(folder: &Path) -> Web {
-    let tools: serde_json::Value = serde_yaml::from_str(include_str!("../../manifests/tools.yaml")).unwrap();
-    let mut packages = Vec::new();
-    for (program, source) in [
-        ("claude", "printf '#!/bin/sh\\n'"),
-        ("node", "printf '#!/bin/sh\\nexec /usr/bin/node \"$@\"'"),
-        ("t3", "cat $CHECKOUT/tests/testbed/t3"),
-    ] {
-        let about =
-            json!({"name": tools[program]["npm"], "version": tools[program]["version"], "bin": {program: "run"}});
-        build(
-            folder,
-            &format!(
-                "mkdir -p package; {source} >package/run; echo '{about}' >package/package.json; tar -czf {program}.tgz package"
-            ),
-        );
-        packages.push((program, about, std::fs::read(folder.join(format!("{program}.tgz"))).unwrap()));
-    }
+    let tools: Value = serde_yaml::from_str(include_str!("../../manifests/tools.yaml")).unwrap();
+    let t3 = json!({"name": "t3", "version": tools["t3"]["version"], "bin": {"t3": "run"}, "dependencies": {"node-pty": "1.1.0"}});
+    build(
+        folder,
+        &format!(
+            "mkdir package; cp $CHECKOUT/tests/testbed/t3 package/run; echo '{t3}' >package/package.json; tar -czf t3.tgz package"
+        ),
+    );
+    let index = std::fs::read(part("npm-mirror/index.json")).unwrap();
+    let mut packages: BTreeMap<String, Value> = serde_json::from_slice(&index).unwrap();
+    packages.insert("t3.tgz".into(), t3);
+    let stand_in = folder.join("t3.tgz");
     Web::start(None, move |request| {
-        let path = request.path().replace("%2f", "/");
-        let answer = |(program, about, tarball): &(&str, serde_json::Value, Vec<u8>)| {
+        let asked = request.path()[1..].replace("%2f", "/");
+        if packages.contains_key(&asked) {
+            let path = if asked == "t3.tgz" { stand_in.clone() } else { part("npm-mirror").join(asked) };
+            return (200, std::fs::read(path).unwrap());
+        }
+        let mut versions = serde_json::Map::new();
+        for (tarball, about) in packages.iter().filter(|(_, about)| about["name"] == asked) {
             let mut version = about.clone();
-            version["dist"] = json!({"tarball": format!("http://{}/{program}.tgz", request.header("Host"))});
-            let listing = json!({"name": about["name"], "dist-tags": {}, "versions": {about["version"].as_str().unwrap(): version}});
-            (path == format!("/{program}.tgz"))
-                .then(|| (200, tarball.clone()))
-                .or_else(|| (about["name"] == path[1..]).then(|| web::json(200, &listing)))
-        };
-        packages.iter().find_map(answer).unwrap_or((404, Vec::new()))
+            version["dist"] = json!({"tarball": format!("http://{}/{tarball}", request.header("Host"))});
+            versions.insert(about["version"].as_str().unwrap().into(), version);
+        }
+        let status = if versions.is_empty() { 404 } else { 200 };
+        web::json(status, &json!({"name": asked, "dist-tags": {}, "versions": versions}))
     })
+}
+
+fn assert_the_pinned_tools_run(host: &Host) {
+    let tools: Value = serde_yaml::from_str(include_str!("../../manifests/tools.yaml")).unwrap();
+    for name in ["claude", "codex", "gemini", "node", "npm", "playwright-mcp"] {
+        host.run_as("dev1", &format!("{name} --version")).exits(0).says(tools[name]["version"].as_str().unwrap());
+    }
+    assert_eq!(host.pu("status --json").exits(0).json()["tools_differing"], json!([]));
+}
+
+fn assert_node_pty_spawns_a_terminal(host: &Host) {
+    let spawn =
+        "require('node-pty').spawn('sh', ['-c', 'tty; read _']).onData(text => { console.log(text); process.exit() })";
+    host.run_as("dev1", &format!("cd /usr/local/lib/node_modules/t3; node -e \"{spawn}\"")).exits(0).says("/dev/pts/");
+}
+
+fn assert_the_playwright_example_browses(host: &Host) {
+    host.write("/srv/site/index.html", "<script>document.title = 'six times seven is ' + 6 * 7</script>");
+    host.sh(
+        "systemd-run python3 -m http.server --bind 127.0.0.1 --directory /srv/site 8000
+         cp /checkout/systemd/playwright-mcp@.service /etc/provision-users
+         echo 'services: {playwright-mcp: {ports: 8931-8999, template: playwright-mcp@.service, users: [dev1]}}' >>/etc/provision-users/roster.yaml",
+    );
+    host.apply();
+    host.until("curl -s http://127.0.0.1:8931/ && curl -sf http://127.0.0.1:8000/");
+    let browse = "python3 /checkout/tests/testbed/browse http://127.0.0.1:8931/mcp http://127.0.0.1:8000/";
+    host.run_as("dev1", browse).exits(0).says("six times seven is 42");
 }
 
 #[test]
 #[ignore = "needs the testbed: run tests/run"]
-fn a_bare_host_with_the_package_and_the_user_data_ends_converged_and_a_second_boot_changes_nothing() {
+fn a_bare_host_with_the_package_and_the_user_data_gets_working_tools_and_a_second_boot_changes_nothing() {
     let folder = tempfile::tempdir_in(part("")).unwrap();
     let registry = registry(folder.path());
     build(
@@ -150,6 +176,15 @@ fn a_bare_host_with_the_package_and_the_user_data_ends_converged_and_a_second_bo
         first.sh_as("ops", "sudo id -u; command -v claude git-crypt"),
         "0\n/usr/local/bin/claude\n/usr/bin/git-crypt"
     );
+    assert_the_pinned_tools_run(&first);
+    assert_node_pty_spawns_a_terminal(&first);
+    assert_the_playwright_example_browses(&first);
+
+    // As if an earlier Node had been pinned when t3 came.
+    first.sh("cd /usr/local/lib/node_modules/t3; mv .built-for-node-* .built-for-node-20.0.0; rm -r node_modules/node-pty/build");
+    first.pu("status").exits(0).says("not built for the pinned Node");
+    first.pu("setup").exits(0).says("install t3").hides("install claude");
+    assert_node_pty_spawns_a_terminal(&first);
     first.pu("setup").exits(0).says("No changes.");
     let before = first.contents(watched);
     drop(first);

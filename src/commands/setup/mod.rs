@@ -2,6 +2,7 @@
 
 mod packages;
 mod parts;
+mod pins;
 mod swap;
 pub mod timer;
 mod tools;
@@ -23,7 +24,7 @@ use crate::sys::files;
 use crate::sys::lock::Lock;
 
 pub use packages::read as read_packages;
-pub use tools::read as read_tools;
+pub use pins::{drift as tool_drift, read as read_tools};
 
 pub fn run(invocation: &Invocation) -> Outcome {
     require_root()?;

@@ -1,4 +1,4 @@
-//! The programs that apt lacks, each at its pinned version.
+//! Installs the programs that apt lacks, each at its pinned version.
 
 use std::fs::File;
 use std::path::{Path, PathBuf};
@@ -7,95 +7,97 @@ use anyhow::{Context as _, ensure};
 use sha2::{Digest as _, Sha256};
 
 use super::packages::DEADLINE;
-use super::parts::{add, text_of};
+use super::parts::add;
+use super::pins::{self, DOWNLOADS, NODE, NPM, Pin, Toolchain, architecture};
 use crate::engine::Context;
 use crate::gated::Procedure;
-use crate::model::{Problem, Remedy, Topic};
-use crate::roster::{self, Roster, Tool, Tools};
+use crate::model::{NpmPackage, Problem, Remedy, Topic};
+use crate::report::status::ToolState;
+use crate::roster::Tool;
+use crate::sys::dir::Attributes;
 use crate::sys::files;
 use crate::sys::process::{command, run, run_within};
-use crate::sys::trust::Trust;
-
-const BIN: &str = "/usr/local/bin";
-const NPM_ROOT: &str = "/usr/local/lib/node_modules";
-/// Each download is kept under its checksum, so the link in `BIN` tells which one is installed.
-const DOWNLOADS: &str = "/usr/local/lib/provision-users";
-
-pub fn read(roster: &Roster, trust: Trust<'_>) -> Result<Tools, Vec<Problem>> {
-    let (text, path) = text_of(roster.host.tools.as_deref(), include_str!("../../../manifests/tools.yaml"), trust)?;
-    let is_blank = text.lines().all(|line| line.trim().is_empty() || line.trim().starts_with('#'));
-    if is_blank { Ok(Tools::new()) } else { roster::parse(&text, path, Path::new("/")) }
-}
-
-fn architecture() -> &'static str {
-    match std::env::consts::ARCH {
-        "x86_64" => "amd64",
-        "aarch64" => "arm64",
-        other => other,
-    }
-}
 
 pub fn plan(context: &Context, procedure: &mut Procedure<'_>) {
-    let tools = read(&context.roster, context.trust())
-        .map_err(|problems| problems.into_iter().for_each(|problem| procedure.fail(None, Topic::SETUP, problem)));
-    for (name, tool) in tools
-        .unwrap_or_default()
-        .into_iter()
-        .filter(|(_, tool)| !tool.only_with_kubernetes || context.roster.kubernetes.is_some())
-    {
-        let program = Path::new(BIN).join(&*name);
-        let (target, change) = (program.canonicalize().ok(), add(format!("install {name} {}", tool.version)));
-        if target
-            .as_ref()
-            .is_some_and(|target| !target.starts_with(if tool.npm.is_some() { NPM_ROOT } else { DOWNLOADS }))
-        {
-            let cause = format!("{} was installed by other means, and is left alone", program.display());
-            procedure.warn(
-                None,
-                Topic::SETUP,
-                Problem::new(cause, "delete it to get the pinned version, or take it off the list"),
-            );
-        } else if let Some(package) = &tool.npm {
-            let about = std::fs::read(Path::new(NPM_ROOT).join(&**package).join("package.json")).unwrap_or_default();
-            let about: serde_json::Value = serde_json::from_slice(&about).unwrap_or_default();
-            if target.is_none() || about.get("version").is_none_or(|version| version != &*tool.version) {
-                let wanted = format!("{package}@{}", tool.version);
-                procedure.add(change, move |_| {
-                    from_npm(&wanted, &program).remedy("check the pinned version, and that npm reaches its registry")
-                });
+    let pins = match pins::wanted(context) {
+        Ok(pins) => pins,
+        Err(problems) => return problems.into_iter().for_each(|problem| procedure.fail(None, Topic::SETUP, problem)),
+    };
+    let lists = |package| pins.iter().any(|pin| pin.is_package(package));
+    if lists(NODE) && !lists(NPM) && pins.iter().any(Pin::may_have_native_modules) {
+        let problem = Problem::new(
+            "the list of tools pins Node but not npm, so native modules are built for the system's Node, and may crash",
+            "add a line such as `npm: {npm: npm, version: 10.9.11}`, and run setup again",
+        );
+        procedure.warn(None, Topic::SETUP, problem);
+    }
+    for pin in pins {
+        match pin.state() {
+            ToolState::Pinned => {}
+            ToolState::Foreign => {
+                let problem = Problem::new(
+                    format!("{} was installed by other means, and is left alone", pin.program().display()),
+                    "delete it to get the pinned version, or take it off the list",
+                );
+                procedure.warn(None, Topic::SETUP, problem);
             }
-        } else if let Some(checksum) = tool.sha256.get(architecture()).map(|checksum| checksum.to_lowercase()) {
-            let kept = Path::new(DOWNLOADS).join(&checksum).join(&*name);
-            if target.as_ref() != Some(&kept) {
-                procedure.add(change, move |_| {
-                    download(&tool, &checksum, &kept).and_then(|()| files::link(&program, &kept))
-                });
-            }
-        } else {
-            procedure.fail(
-                None,
-                Topic::SETUP,
-                Problem::new(format!("{name} has no checksum for {}", architecture()), "add one to the list of tools"),
-            );
+            ToolState::Missing | ToolState::OtherVersion { .. } | ToolState::OtherNode => plan_install(pin, procedure),
         }
     }
 }
 
-fn from_npm(package: &str, program: &Path) -> anyhow::Result<()> {
-    let arguments = [
-        "install",
-        "--global",
-        "--prefix",
-        "/usr/local",
-        "--no-audit",
-        "--no-fund",
-        "--no-update-notifier",
-        "--",
-        package,
-    ];
-    run_within(command("npm").env("HOME", "/root").args(arguments), DEADLINE)?;
-    ensure!(program.exists(), "{package} brings no {}", program.display());
-    Ok(())
+fn plan_install(pin: Pin, procedure: &mut Procedure<'_>) {
+    let change = add(format!("install {} {}", pin.name, pin.tool.version));
+    if let Some(package) = pin.tool.npm.clone() {
+        procedure.add(change, move |_| from_npm(&pin, &package));
+    } else if let Some(checksum) = pin.checksum() {
+        let kept = pin.download_path(&checksum);
+        procedure.add(change, move |_| {
+            download(&pin.tool, &checksum, &kept).and_then(|()| files::link(&pin.program(), &kept))
+        });
+    } else {
+        let cause = format!("{} has no checksum for {}", pin.name, architecture());
+        procedure.fail(None, Topic::SETUP, Problem::new(cause, "add one to the list of tools"));
+    }
+}
+
+fn from_npm(pin: &Pin, package: &NpmPackage) -> Result<(), Problem> {
+    let (wanted, program) = (format!("{package}@{}", pin.tool.version), pin.program());
+    let mut npm = command("npm");
+    npm.env("HOME", "/root").args(["install", "--global", "--prefix", "/usr/local"]);
+    npm.args(["--no-audit", "--no-fund", "--no-update-notifier", "--", &wanted]);
+    if let Some(toolchain) = &pin.toolchain {
+        npm.env("npm_config_nodedir", node_folder(toolchain)?);
+    }
+    run_within(&mut npm, DEADLINE).remedy(
+        "check the pinned version, that npm reaches its registry, and that g++, make and python3 are installed",
+    )?;
+    if !program.exists() {
+        let cause = format!("{wanted} brings no {}", program.display());
+        return Err(Problem::new(cause, "list it under the name of a program that it has"));
+    }
+    let Some(toolchain) = &pin.toolchain else { return Ok(()) };
+    // The mark must not outlast, in a power cut, the files that it vouches for.
+    nix::unistd::sync();
+    files::write(&pins::build_mark(package, &toolchain.node.tool.version), b"", Attributes::PUBLIC)
+}
+
+/// Where the pinned Node has its headers: in the package for this architecture, which `node` fetches for itself.
+fn node_folder(toolchain: &Toolchain) -> Result<PathBuf, Problem> {
+    for pin in [&toolchain.node, &toolchain.npm] {
+        if pin.state() != ToolState::Pinned {
+            let cause = format!("it needs {} {}, which is not installed", pin.name, pin.tool.version);
+            return Err(Problem::new(cause, "mend that failure, and run setup again"));
+        }
+    }
+    let parent = pins::package_folder(NODE).join("node_modules");
+    let mut folders = files::list(&parent)?.into_iter().map(|name| parent.join(name));
+    folders.find(|folder| folder.join("include/node/node.h").exists()).ok_or_else(|| {
+        Problem::new(
+            format!("Node's headers are missing from {}", parent.display()),
+            format!("delete {}, and run setup again", toolchain.node.program().display()),
+        )
+    })
 }
 
 /// Nothing is unpacked before its checksum has matched.
