@@ -32,6 +32,8 @@ fn observe(Scope { context, clients }: Scope<'_>, occasion: Option<Occasion>) ->
 impl<'a> Subject<'a> for Group<'a> {
     fn identify(&self, plan: &mut RunPlan<'a>) {
         match &self.observation {
+            // The address in `k8s_users` comes first, and one that cannot be read is not a missing one.
+            Some(Ok(_)) if plan.lacks_addresses => {}
             Some(Ok(observation)) => {
                 for grantee in plan.grantees.iter_mut().filter(|grantee| grantee.email.is_none()) {
                     grantee.email = observation.email(&grantee.user.authentik_user);
