@@ -137,6 +137,15 @@ checked_text!(
     "^[a-z_][a-z0-9_.-]{0,31}$", os_name
 );
 checked_text!(
+    /// What a person is called.
+    FullName, "a person's name",
+    "write it on one line, in up to 200 bytes, with a letter or a digit, and without `<` and `>`",
+    "^[^<>]{1,200}$",
+    |text| text.len() <= 200
+        && text.contains(char::is_alphanumeric)
+        && !text.contains(|c: char| c.is_control() || c == '<' || c == '>')
+);
+checked_text!(
     /// An OS group.
     GroupName, "a group name",
     "use up to 32 lower-case letters, digits, `_`, `.` and `-`, starting with a letter or `_`",

@@ -11,8 +11,8 @@ use super::last_day::LastDay;
 use super::yaml::Node;
 use crate::ledger::{Claim, Identity};
 use crate::model::{
-    Checked, CredentialSource, Email, HostName, Kind, KubeUser, Login, Namespace, Problem, RepoName, SshKey, Tier, Uid,
-    UserName, quoted,
+    Checked, CredentialSource, Email, FullName, HostName, Kind, KubeUser, Login, Namespace, Problem, RepoName, SshKey,
+    Tier, Uid, UserName, quoted,
 };
 
 /// Debian's own accounts, and groups that carry power. The host's databases are checked again when planning.
@@ -76,6 +76,8 @@ section! {
         tier: Tier,
         /// The namespaces that a namespace-owner owns.
         namespaces: BTreeSet<Namespace>,
+        /// Their full name, for their git commits.
+        name: Option<FullName>,
         /// Their OIDC subject. Without it, the address in `k8s_users` or in Authentik is used.
         email: Option<Email>,
         /// The UID for a new account. Without it, one that nobody has had.

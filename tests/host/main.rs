@@ -9,6 +9,7 @@ mod authentik;
 mod capacity;
 mod claude;
 mod clones;
+mod commits;
 mod credentials;
 mod cut;
 mod cutover;

@@ -6,6 +6,7 @@ mod budgets;
 mod clones;
 mod cluster;
 mod credentials;
+mod git_identity;
 mod group;
 mod inherit;
 mod k8s_users;
@@ -28,6 +29,7 @@ pub const SUBJECTS: &[Registration] = &[
     inherit::SUBJECT,
     ssh_keys::SUBJECT,
     kubeconfig::SUBJECT,
+    git_identity::SUBJECT,
     clones::SUBJECT,
     ports::SUBJECT,
     routes::SUBJECT,
