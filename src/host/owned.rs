@@ -31,6 +31,11 @@ impl Write {
         Self { path: path.to_owned(), content, attributes, backup: None, tracked: false }
     }
 
+    /// Adds a line to the start of a file.
+    pub fn prepending(path: &str, found: &StoredFile, line: &str) -> Self {
+        Self::shared(path, [line.as_bytes(), b"\n", &found.content].concat(), found.attributes())
+    }
+
     /// Adds a line to the end of a file, or makes the file.
     pub fn appending(path: &str, found: Option<&StoredFile>, line: &str) -> Self {
         let mut content = found.map(|found| found.content.clone()).unwrap_or_default();

@@ -1,8 +1,10 @@
 //! The shell layer that every login gets, and the small programs that go with it.
 
+use std::path::Path;
+
 use super::owned::{self, Wanted, Write};
 use crate::ledger::Ledger;
-use crate::model::{Change, Effect, Observed, Plan, Topic};
+use crate::model::{Change, Effect, Observed, Plan, Problem, Topic};
 use crate::roster::{GitUrl, Roster, Vault};
 use crate::sys::dir::Attributes;
 use crate::sys::files::{self, StoredFile};
@@ -19,11 +21,42 @@ struct Hook {
     line: &'static str,
     /// A package's own file is never made, or its installation would stop to ask.
     may_make: bool,
+    position: Position,
+}
+
+#[derive(Clone, Copy, Debug)]
+enum Position {
+    First,
+    Last,
 }
 
 /// Debian's zsh does not read /etc/profile.d.
-const ZSH: Hook = Hook { path: "/etc/zsh/zprofile", line: include_str!("../../skel/zprofile-hook"), may_make: false };
-const GIT: Hook = Hook { path: "/etc/gitconfig", line: "[include] path = /etc/workstation.gitconfig", may_make: true };
+const ZSH: Hook = Hook {
+    path: "/etc/zsh/zprofile",
+    line: include_str!("../../skel/zprofile-hook"),
+    may_make: false,
+    position: Position::Last,
+};
+/// The only machine-wide file that zsh reads for `ssh host command`.
+const ZSH_COMMAND: Hook = Hook {
+    path: "/etc/zsh/zshenv",
+    line: include_str!("../../skel/zshenv-hook"),
+    may_make: false,
+    position: Position::Last,
+};
+/// Debian's bash reads this for `ssh host command`, and the file's own first command then returns.
+const BASH_COMMAND: Hook = Hook {
+    path: "/etc/bash.bashrc",
+    line: include_str!("../../skel/bashrc-hook"),
+    may_make: false,
+    position: Position::First,
+};
+const GIT: Hook = Hook {
+    path: "/etc/gitconfig",
+    line: "[include] path = /etc/workstation.gitconfig",
+    may_make: true,
+    position: Position::Last,
+};
 
 #[derive(Debug)]
 pub struct Observation {
@@ -36,7 +69,16 @@ pub fn observe(roster: &Roster, trust: Trust<'_>) -> Observation {
         ("/etc/profile.d/workstation.sh", include_str!("../../skel/workstation.sh").to_owned(), Attributes::PUBLIC),
         (LAUNCHER, include_str!("../../skel/start-claude").to_owned(), Attributes::PROGRAM),
     ];
-    let mut hooks = vec![ZSH];
+    let mut hooks = vec![ZSH, ZSH_COMMAND, BASH_COMMAND];
+    wanted.push((
+        "/etc/workstation-ssh.sh",
+        include_str!("../../skel/workstation-ssh.sh").to_owned(),
+        Attributes::PUBLIC,
+    ));
+    if Path::new("/etc/fish").is_dir() {
+        let layer = include_str!("../../skel/workstation.fish").to_owned();
+        wanted.push(("/etc/fish/conf.d/workstation.fish", layer, Attributes::PUBLIC));
+    }
     wanted.extend(
         roster.vault.as_ref().map(|section| ("/usr/local/bin/vault-login", vault_login(section), Attributes::PROGRAM)),
     );
@@ -64,6 +106,19 @@ pub fn observe(roster: &Roster, trust: Trust<'_>) -> Observation {
             .map(|(found, hook)| (hook, found))
             .collect(),
     }
+}
+
+/// What someone with this login shell goes without.
+pub fn shortfall(shell: &Path) -> Option<Problem> {
+    let lack = match shell.file_name().and_then(|name| name.to_str()).unwrap_or("sh") {
+        "bash" | "zsh" | "fish" | "nologin" | "false" => return None,
+        "sh" | "dash" | "ksh" | "mksh" => "in `ssh host command`",
+        _ => "at all",
+    };
+    Some(Problem::new(
+        format!("their shell, {}, gets no credentials or variables {lack}", shell.display()),
+        "give them bash, zsh or fish, with `shell` in the roster or with `chsh`",
+    ))
 }
 
 fn vault_login(section: &Vault) -> String {
@@ -99,13 +154,16 @@ pub fn plan(observation: &Observation, ledger: &mut Ledger) -> Plan<Write> {
             &mut plan,
         );
     }
-    for (Hook { path, line, may_make }, found) in &observation.hooks {
+    for (Hook { path, line, may_make, position }, found) in &observation.hooks {
         let line = line.trim_end();
         match found.known() {
             Ok(found) if found.map_or(*may_make, |found| !found.text().lines().any(|known| known.trim() == line)) => {
                 plan.step(
                     Change::new(Effect::Update, None, Topic::SHELL, format!("hook into {path}")),
-                    Write::appending(path, found, line),
+                    match (position, found) {
+                        (Position::First, Some(found)) => Write::prepending(path, found, line),
+                        _ => Write::appending(path, found, line),
+                    },
                 );
             }
             Ok(_) => {}

@@ -35,6 +35,7 @@ mod routes;
 mod scale;
 mod secrecy;
 mod setup;
+mod shells;
 mod store;
 mod units;
 mod upgrade;
