@@ -11,6 +11,7 @@ use crate::model::{Finding, Problem, Topic};
 use crate::report::metrics::{self, Metrics};
 use crate::report::status::LastRun;
 use crate::report::{Report, log};
+use crate::source::base::{self, Progress};
 use crate::sys::lock::Lock;
 use crate::sys::memory::Memory;
 
@@ -29,10 +30,18 @@ pub fn converge(invocation: &Invocation, options: Options) -> Result<Report, Vec
             .or_else(|| invocation.follows_git.then(|| metrics::DEFAULT_PATH.into()));
         let _ = path.map(|path| record(&Report::planned(Vec::new(), findings.clone()), start, path, true, |_| {}));
     })?;
+    // The base moves before it is read, so that this run links its new skills.
+    let followed = if context.rehearsal { Progress::default() } else { base::follow(&context.roster, context.trust()) };
     let clients = context.clients();
     let plan = engine::plan(&context, &clients, options);
     let figures = Figures::of(&plan);
     let mut report = engine::apply(&lock, &context, &clients, plan);
+    if let Some(change) = &followed.change {
+        report.record(change, Ok(()));
+    }
+    if let Some(problem) = followed.problem {
+        report.note(Finding::error(None, Topic::INHERIT, problem));
+    }
     let path = context.roster.host.metrics_file.clone().unwrap_or_else(|| metrics::DEFAULT_PATH.into());
     if let Err(problem) =
         record(&report, start, path, context.refusal.is_some(), |metrics| figures.add_to(metrics, &context))

@@ -125,6 +125,7 @@ impl Roster {
         let optional = cluster
             .chain(vault)
             .chain(self.authentik.iter().map(|section| &section.ca_file))
+            .chain(self.inherit.iter().map(|section| &section.allowed_signers))
             .chain(self.services.values().map(|service| &service.template));
         let role = self
             .vault

@@ -5,20 +5,46 @@ use std::ops::RangeInclusive;
 use std::path::PathBuf;
 
 pub use super::decode::Between;
-use super::decode::section;
+use super::decode::{Reader, choice, section};
 use super::locator::GitUrl;
+use super::yaml::Node;
 use crate::model::{
     Branch, Checked, GroupName, Port, Problem, ServiceName, Tier, UserName, VariableName, VaultTree, quoted,
 };
 
+choice! {
+    Follow {
+        Signed = "signed",
+        Any = "any",
+    }
+}
+
 section! {
-    Inherit {
+    Inherit check relate {
         /// A folder of skills, rules, agents and commands. `$WORKSTATION_CONFIG_BASE` overrides it.
         base: Option<PathBuf>,
         /// A repository that `setup` clones to `base`, if nothing is there.
         url: Option<GitUrl>,
+        /// Each run fast-forwards `base` from `url`: to what an admin has `signed`, or to `any` commit.
+        follow: Option<Follow>,
+        /// The admins' keys for `follow: signed`, in the form of `ssh-keygen -Y`; those of source.yaml without it.
+        allowed_signers: Option<PathBuf>,
         /// A JSON file, free of secrets, for /etc/claude-code/managed-settings.json.
         managed_settings: Option<PathBuf>,
+    }
+}
+
+impl Inherit {
+    fn relate(&self, node: &Node, reader: &mut Reader<'_>) {
+        let line = |key: &str| node.get(key).unwrap_or(node).line;
+        if self.follow.is_some() && (self.url.is_none() || self.base.is_none()) {
+            reader.report(line("follow"), Problem::new("`follow` needs both `base` and `url`", "add what is missing"));
+        }
+        if self.allowed_signers.is_some() && self.follow != Some(Follow::Signed) {
+            let problem =
+                Problem::new("no signature is checked without `follow: signed`", "set that, or remove the key");
+            reader.report(line("allowed_signers"), problem);
+        }
     }
 }
 

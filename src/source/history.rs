@@ -13,6 +13,13 @@ pub fn approval(blob: Oid) -> String {
     format!("Approves-Roster: {blob}")
 }
 
+/// As a path, this stands for all files together. Their version is the commit's tree.
+pub const WHOLE_TREE: &str = "";
+
+pub fn approval_of(path: &str, version: Oid) -> String {
+    if path == WHOLE_TREE { format!("Approves-Base: {version}") } else { approval(version) }
+}
+
 /// A blessed version, and the commit that made it.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Blessing {
@@ -79,6 +86,9 @@ impl Lineage {
 
 /// A link or a folder at the path counts as no file.
 fn blob_at(commit: &Commit<'_>, path: &str) -> Result<Option<Oid>, git2::Error> {
+    if path == WHOLE_TREE {
+        return Ok(Some(commit.tree_id()));
+    }
     match commit.tree()?.get_path(Path::new(path)) {
         Ok(entry) => Ok((entry.filemode() & 0o170_000 == 0o100_000).then(|| entry.id())),
         Err(error) if error.code() == ErrorCode::NotFound => Ok(None),
@@ -126,7 +136,7 @@ pub fn judge(
             let approves = |blob: Oid| {
                 String::from_utf8_lossy(commit.message_bytes())
                     .lines()
-                    .any(|line| line.trim().eq_ignore_ascii_case(&approval(blob)))
+                    .any(|line| line.trim().eq_ignore_ascii_case(&approval_of(path, blob)))
             };
             match blob {
                 Some(blob) if (builds_on_blessed || approves(blob)) && is_signed(id)? => {

@@ -9,35 +9,36 @@ use git2::{Direction, Oid, Remote, RemoteHead, Repository};
 
 use crate::home::clone;
 use crate::model::{Problem, Remedy};
-use crate::roster::Source;
+use crate::roster::{GitUrl, Source};
 use crate::sys::{files, process};
 
-const TIP: &str = "refs/followed";
+pub const TIP: &str = "refs/followed";
 const DEADLINE: Duration = Duration::from_mins(5);
-const HEAD_SILENCE: Duration = Duration::from_secs(10);
-const HOME: &str = "/root";
+pub const HEAD_SILENCE: Duration = Duration::from_secs(10);
+pub const HOME: &str = "/root";
 
 /// Gives the copy, and the commit at which the branch now stands.
 pub fn fetch(folder: &Path, source: &Source) -> Result<(Repository, Oid), Problem> {
+    fetch_branch(folder, &source.url, &source.branch).map_err(|error| unreachable(source, &error))
+}
+
+pub fn fetch_branch(folder: &Path, url: &GitUrl, branch: &str) -> Result<(Repository, Oid), git2::Error> {
     // Runs take turns, so a lock here is what a killed one left.
     for lock in files::tree(folder).filter(|entry| entry.path().extension().is_some_and(|ending| ending == "lock")) {
-        files::remove(lock.path())?;
+        files::remove(lock.path()).map_err(|problem| git2::Error::from_str(&problem.cause))?;
     }
-    let (start, branch) = (Instant::now(), format!("refs/heads/{}", source.branch));
-    let fetch = || {
-        let mut options = clone::fetch_options(Path::new(HOME), &source.url, |_, _| start.elapsed() < DEADLINE)?;
-        let repository = Repository::init_bare(folder)?;
-        let mut remote = repository.remote_anonymous(source.url.as_str())?;
-        remote.fetch(
-            &[format!("+{branch}:{TIP}")],
-            Some(options.update_fetchhead(false).download_tags(git2::AutotagOption::None)),
-            None,
-        )?;
-        let tip = find_head(remote.list()?, source)?;
-        drop(remote);
-        Ok((repository, tip))
-    };
-    fetch().map_err(|error| unreachable(source, &error))
+    let start = Instant::now();
+    let mut options = clone::fetch_options(Path::new(HOME), url, |_, _| start.elapsed() < DEADLINE)?;
+    let repository = Repository::init_bare(folder)?;
+    let mut remote = repository.remote_anonymous(url.as_str())?;
+    remote.fetch(
+        &[format!("+refs/heads/{branch}:{TIP}")],
+        Some(options.update_fetchhead(false).download_tags(git2::AutotagOption::None)),
+        None,
+    )?;
+    let tip = find_head(remote.list()?, branch)?;
+    drop(remote);
+    Ok((repository, tip))
 }
 
 /// The commit at which the branch now stands. Nothing is downloaded or written.
@@ -51,13 +52,13 @@ pub fn head(folder: &Path, source: &Source) -> Result<Oid, Problem> {
             Err(_) => Remote::create_detached(source.url.as_str())?,
         };
         let connection = remote.connect_auth(Direction::Fetch, Some(callbacks), Some(proxy))?;
-        find_head(connection.list()?, source)
+        find_head(connection.list()?, &source.branch)
     };
     ask().map_err(|error| unreachable(source, &error))
 }
 
-fn find_head(heads: &[RemoteHead<'_>], source: &Source) -> Result<Oid, git2::Error> {
-    let branch = format!("refs/heads/{}", source.branch);
+fn find_head(heads: &[RemoteHead<'_>], branch: &str) -> Result<Oid, git2::Error> {
+    let branch = format!("refs/heads/{branch}");
     let head = heads.iter().find(|head| name_of(head) == Some(&branch));
     head.map(RemoteHead::oid).ok_or_else(|| git2::Error::from_str("it has no such branch"))
 }

@@ -1,5 +1,6 @@
 //! A roster from git. Anyone may push there, so only what an admin signed is copied out and obeyed.
 
+pub mod base;
 mod history;
 mod mirror;
 pub mod seen;

@@ -17,6 +17,7 @@ mod departures;
 mod doctor;
 mod faults;
 mod fleet;
+mod follow;
 mod holds;
 mod homes;
 mod import;

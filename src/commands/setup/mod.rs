@@ -18,7 +18,8 @@ use crate::gated::Procedure;
 use crate::home::clone;
 use crate::model::{Problem, Remedy, Topic};
 use crate::report::Report;
-use crate::roster::{GitUrl, Roster};
+use crate::roster::GitUrl;
+use crate::source;
 use crate::sys::dir::draft_name;
 use crate::sys::files;
 use crate::sys::lock::Lock;
@@ -42,7 +43,7 @@ pub fn run(invocation: &Invocation) -> Outcome {
     packages::plan(&context, &mut procedure);
     tools::plan(&context, &mut procedure);
     swap::plan(&context.roster, &mut procedure);
-    plan_base(&context.roster, &mut procedure);
+    plan_base(&context, &mut procedure);
     if super::init::lists_examples(&context.roster) {
         let problem = Problem::new(
             "the roster still lists the example people, so the timer is left off",
@@ -75,9 +76,15 @@ pub fn run(invocation: &Invocation) -> Outcome {
     Ok(invocation.show(&report))
 }
 
-fn plan_base(roster: &Roster, procedure: &mut Procedure<'_>) {
+fn plan_base<'a>(context: &'a Context, procedure: &mut Procedure<'a>) {
+    let roster = &context.roster;
     let Some(base) = roster.base().filter(|base| base.symlink_metadata().is_err()).map(Path::to_owned) else { return };
     match roster.inherit.as_ref().and_then(|section| section.url.clone()) {
+        Some(url) if roster.inherit.as_ref().is_some_and(|section| section.follow.is_some()) => {
+            procedure.add(add(format!("clone {url} into {}", base.display())), move |_| {
+                source::base::follow(roster, context.trust()).problem.map_or(Ok(()), Err)
+            });
+        }
         Some(url) => {
             procedure.add(add(format!("clone {url} into {}", base.display())), move |_| clone_base(&url, &base));
         }
