@@ -152,6 +152,7 @@ impl Roster {
             .iter()
             .map(|section| &section.key_file)
             .chain(&self.host.metrics_file)
+            .chain(&self.host.scan_waivers)
             .chain([&self.offboard.archive_dir]);
         urls.filter_map(GitUrl::local_path).chain(self.base()).chain(written.map(PathBuf::as_path)).collect()
     }

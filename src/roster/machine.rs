@@ -19,6 +19,8 @@ section! {
         tools: Option<PathBuf>,
         /// Where each run writes its Prometheus metrics; in node_exporter's folder without it.
         metrics_file: Option<PathBuf>,
+        /// Files and folders that `doctor` leaves out of its scan for secrets.
+        scan_waivers: Vec<PathBuf>,
     }
 }
 

@@ -22,10 +22,15 @@ const TOKEN_SHAPES: &[(&str, usize)] = &[
 ];
 const SECRET_ENDINGS: &[&str] =
     &["apikey", "accesskey", "privatekey", "secretkey", "token", "secret", "password", "passwd", "authorization"];
+/// Before `secret`, these say that the value is the secret itself, whatever it looks like.
+const SECRET_OWNERS: &[&str] = &["client", "api", "app", "jwt", "session", "cookie", "shared", "signing", "webhook"];
+const KEY_HEADER_END: &str = "PRIVATE KEY-----";
 
 /// The first line that holds a key of a known shape, a bearer token or a URL with a password.
 pub fn line_with_secret(text: &str) -> Option<usize> {
-    text.lines().position(holds_secret).map(|index| index + 1)
+    let private_key =
+        private_key_at(text).map(|offset| text.bytes().take(offset).filter(|byte| *byte == b'\n').count());
+    text.lines().position(holds_secret).into_iter().chain(private_key).min().map(|index| index + 1)
 }
 
 /// The path of the first value that is a secret by its shape, or by the name of its key.
@@ -39,7 +44,8 @@ pub fn field_with_secret(value: &Value) -> Option<String> {
             if holds_secret(key) {
                 return Some(String::new());
             }
-            let named = names_a_secret(key) && value.as_str().is_some_and(is_literal);
+            let named = names_a_secret(key)
+                && value.as_str().is_some_and(|value| is_literal(value) && !refers_by_name(key, value));
             Some(format!(".{key}{}", if named { String::new() } else { field_with_secret(value)? }))
         }),
         _ => None,
@@ -59,16 +65,63 @@ fn names_a_secret(key: &str) -> bool {
         || key.ends_with("_KEY") && !key.ends_with("CLIENT_KEY")
 }
 
-/// Not a switch, a path, a `<placeholder>` or a reference to a variable.
+/// As in `"credential_secret": "pg-cluster-superuser"`: plain words that name a secret which is kept elsewhere.
+fn refers_by_name(key: &str, value: &str) -> bool {
+    let lower = key.to_ascii_lowercase();
+    let Some(owner) = lower.strip_suffix("secret").map(|owner| owner.trim_end_matches(['_', '-'])) else {
+        return false;
+    };
+    let is_variable = !key.contains(|c: char| c.is_ascii_lowercase());
+    let is_word = |word: &str| {
+        let letters = word.trim_end_matches(|c: char| c.is_ascii_digit());
+        (1..=20).contains(&word.len())
+            && word.len() - letters.len() <= 2
+            && letters.chars().all(|c| c.is_ascii_lowercase())
+    };
+    let separators = ['-', '_', '.', '/'];
+    !is_variable
+        && !SECRET_OWNERS.iter().any(|known| owner.ends_with(known))
+        && value.contains(separators)
+        && value.split(separators).all(is_word)
+}
+
+/// Where a private key begins. A header with no full line of base64 after it is only an example.
+fn private_key_at(text: &str) -> Option<usize> {
+    let has_body = |offset: &usize| {
+        let Some((before, after)) = text.split_at_checked(*offset) else { return false };
+        // An encrypted key has two lines of parameters first.
+        let near: String = after.chars().skip(KEY_HEADER_END.len()).take(300).collect();
+        let body = near.split("-----").next().unwrap_or_default();
+        before.rsplit("-----").next().is_some_and(|label| label.starts_with("BEGIN"))
+            && body.split(|c: char| !c.is_ascii_alphanumeric() && !"+/".contains(c)).any(|run| run.len() >= 60)
+    };
+    text.match_indices(KEY_HEADER_END).map(|(offset, _)| offset).find(has_body)
+}
+
+/// What manuals write in a key's place.
+fn is_placeholder(word: &str) -> bool {
+    let lower = word.to_ascii_lowercase();
+    word.ends_with("EXAMPLE")
+        || word.ends_with("...")
+        || lower.ends_with("xxxxxxxx")
+        || ["your-", "your_"].iter().any(|lead| lower.contains(lead))
+}
+
+/// Not a switch, a path, a placeholder or a reference to a variable.
 fn is_literal(value: &str) -> bool {
     let value = value.trim().trim_start_matches("Bearer").trim_start();
-    !(value.len() < 2 || value.starts_with(['$', '/', '<', '~']) || matches!(value, "true" | "false"))
+    !(value.len() < 2
+        || value.starts_with(['$', '/', '<', '~'])
+        || value.starts_with("{{")
+        || is_placeholder(value)
+        || matches!(value, "true" | "false"))
 }
 
 fn holds_secret(text: &str) -> bool {
     let in_token = |c: char| c.is_ascii_alphanumeric() || "-_.".contains(c);
     let shaped = |word: &str| {
         TOKEN_SHAPES.iter().any(|(prefix, least)| word.strip_prefix(prefix).is_some_and(|rest| rest.len() >= *least))
+            && !is_placeholder(word)
     };
     let opaque = |rest: &str| {
         let token = rest.split(|c| !in_token(c)).next().unwrap_or_default();
@@ -80,7 +133,7 @@ fn holds_secret(text: &str) -> bool {
         password.is_some_and(|(_, password)| is_literal(password))
     };
     let lower = text.to_ascii_lowercase();
-    text.contains("PRIVATE KEY-----")
+    private_key_at(text).is_some()
         || text.split(|c| !in_token(c)).any(shaped)
         || text.split("://").skip(1).any(has_password)
         || ["bearer ", "token=", "key=", "secret=", "password=", "api-key: "]
@@ -107,6 +160,32 @@ mod tests {
         ] {
             assert_eq!(locate(json).as_deref(), Some(place));
         }
+    }
+
+    #[test]
+    fn a_secrets_name_is_told_from_its_value() {
+        let found = |key: &str, value: &str| locate(&serde_json::json!({key: value}).to_string()).is_some();
+        assert!(!found("credential_secret", "pg-cluster-superuser"));
+        assert!(!found("existingSecret", "books/db-v2"));
+        assert!(!found("api_key", "your-api-key"));
+        assert!(!found("id", "AKIAIOSFODNN7EXAMPLE"));
+        assert!(found("credential_secret", "hunter2"));
+        assert!(found("credential_secret", "3f1c9a07-be52-4c1d-9a07-be523f1c9a07"));
+        assert!(found("client_secret", "correct-horse-battery"));
+        assert!(found("DB_SECRET", "correct-horse-battery"));
+        assert!(found("password", "correct-horse-battery"));
+    }
+
+    #[test]
+    fn a_private_key_needs_a_body() {
+        let key =
+            |body: &str| format!("Paste:\n-----BEGIN RSA PRIVATE KEY-----\n{body}\n-----END RSA PRIVATE KEY-----\n");
+        let body = "Ab+9".repeat(16);
+        assert_eq!(locate(&(key("MIIEvQIBADANBg...") + &body)), None);
+        assert_eq!(locate("It starts with `-----BEGIN OPENSSH PRIVATE KEY-----`."), None);
+        assert_eq!(locate(&key(&body)).as_deref(), Some("on line 2"));
+        assert_eq!(locate(&key(&format!("Proc-Type: 4,ENCRYPTED\n\n{body}"))).as_deref(), Some("on line 2"));
+        assert_eq!(locate(&serde_json::json!({"pem": key(&body)}).to_string()).as_deref(), Some("at `pem`"));
     }
 
     #[test]

@@ -101,3 +101,19 @@ fn each_fault_planted_in_a_service_is_caught() {
     assert_caught(&host, "oidc-discovery", "calls itself");
     host.apply();
 }
+
+#[test]
+#[ignore = "needs the testbed: run tests/run"]
+fn the_scan_passes_over_names_examples_and_waived_paths() {
+    let host = Host::cold();
+    host.write("/srv/base/skills/db/cluster.json", r#"{"credential_secret": "pg-cluster-superuser"}"#);
+    host.write("/srv/base/skills/db/SKILL.md", "-----BEGIN OPENSSH PRIVATE KEY-----\n...\n");
+    host.converge(&format!("  {{}}\n{INHERIT}"));
+    host.pu("doctor").exits(0);
+
+    host.sh("cd /srv/base/skills/db; for key in sample sample2; do ssh-keygen -q -t ed25519 -N '' -f $key; chmod 644 $key; done");
+    host.converge(&format!("  {{}}\n{INHERIT}host: {{scan_waivers: [/srv/base/skills/db/sample]}}\n"));
+    assert_caught(&host, "no-public-secret", "secret in /srv/base/skills/db/sample2 on line 1");
+    host.converge(&format!("  {{}}\n{INHERIT}host: {{scan_waivers: [/srv/base/skills/db]}}\n"));
+    host.pu("doctor").exits(0);
+}
