@@ -30,6 +30,7 @@ mod outages;
 mod packaging;
 mod people;
 mod properties;
+mod recorder;
 mod rehearse;
 mod rosters;
 mod routes;

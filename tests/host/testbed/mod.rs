@@ -5,6 +5,7 @@ pub mod cluster;
 mod daemon;
 mod host;
 mod issuer;
+pub mod recorder;
 pub mod tls;
 pub mod vault;
 pub mod web;

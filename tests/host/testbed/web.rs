@@ -38,13 +38,17 @@ pub struct Web {
 
 impl Web {
     pub fn start(tls: Option<&Tls>, answer: impl Fn(&Request) -> Reply + Send + 'static) -> Self {
+        Self::start_on(0, tls, answer)
+    }
+
+    pub fn start_on(port: u16, tls: Option<&Tls>, answer: impl Fn(&Request) -> Reply + Send + 'static) -> Self {
         isolate();
         let server = match tls {
             Some(tls) => {
                 let (certificate, private_key) = (tls.read("server.pem").into(), tls.read("server.key").into());
-                tiny_http::Server::https("127.0.0.1:0", tiny_http::SslConfig { certificate, private_key })
+                tiny_http::Server::https(("127.0.0.1", port), tiny_http::SslConfig { certificate, private_key })
             }
-            None => tiny_http::Server::http("127.0.0.1:0"),
+            None => tiny_http::Server::http(("127.0.0.1", port)),
         };
         let (server, requests) = (Arc::new(server.unwrap()), Arc::new(Mutex::new(Vec::new())));
         let url = format!("http{}://{}", if tls.is_some() { "s" } else { "" }, server.server_addr());
@@ -52,7 +56,10 @@ impl Web {
         std::thread::spawn(move || {
             for mut incoming in server.incoming_requests() {
                 let mut body = Vec::new();
-                let _ = incoming.as_reader().read_to_end(&mut body);
+                // The body of a request for a WebSocket never ends.
+                if !incoming.headers().iter().any(|header| header.field.equiv("Upgrade")) {
+                    let _ = incoming.as_reader().read_to_end(&mut body);
+                }
                 let request = Request {
                     method: incoming.method().to_string(),
                     target: incoming.url().to_owned(),
