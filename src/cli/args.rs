@@ -89,8 +89,10 @@ pub enum Command {
     #[command(subcommand)]
     Creds(Creds),
     /// Your own logins to Claude, Codex, Gemini and git; needs no root
-    #[command(subcommand)]
-    Auth(Auth),
+    Auth {
+        #[command(subcommand)]
+        command: Option<Auth>,
+    },
     /// Write a starter roster, and the files that it names
     Init {
         /// Where to [default: the roster's folder]

@@ -7,7 +7,7 @@ use jiff::Timestamp;
 
 use super::checked::checked;
 use crate::commands::{auth, creds};
-use crate::model::{Checked, CredentialName, CredentialSource, Kind, Provider, UserName};
+use crate::model::{Checked, CredentialName, CredentialSource, Kind, Provider, UserName, VariableName};
 
 #[derive(Debug, Subcommand)]
 pub enum Creds {
@@ -98,6 +98,16 @@ pub enum Auth {
         #[arg(value_parser = provider)]
         provider: (Provider, Option<Kind>),
     },
+    /// Keep a secret variable of your own, with its value from standard input or a hidden prompt
+    Set {
+        #[arg(value_parser = checked::<VariableName>)]
+        name: VariableName,
+    },
+    /// Remove a variable of your own
+    Unset {
+        #[arg(value_parser = checked::<VariableName>)]
+        name: VariableName,
+    },
     /// Choose whether your logins on this host are the shared ones, or stay here
     Source {
         #[arg(value_parser = ["shared", "local"])]
@@ -114,6 +124,8 @@ impl Auth {
                 Request::Login { provider: *provider, kind: *kind, flow: *flow, key_file: import.as_deref() }
             }
             Self::Revoke { provider: (provider, _) } => Request::Revoke(*provider),
+            Self::Set { name } => Request::Set(name),
+            Self::Unset { name } => Request::Unset(name),
             Self::Source { source } => {
                 Request::Source(if source == "local" { CredentialSource::Local } else { CredentialSource::Shared })
             }

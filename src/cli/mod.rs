@@ -107,7 +107,9 @@ fn dispatch(cli: &Cli, invocation: &Invocation) -> Outcome {
             .remedy(files::WRITE_REMEDY)
             .map_err(refusal(Topic::SETUP)),
         Command::Creds(command) => creds::run(invocation, &command.request()),
-        Command::Auth(command) => auth::run(invocation, command.request()),
+        Command::Auth { command } => {
+            auth::run(invocation, command.as_ref().map_or(auth::Request::Status, credentials::Auth::request))
+        }
         Command::Offboard(Offboard { due: true, allow_mass_removal, if_automatic, .. }) => {
             let allow_mass_removal = *allow_mass_removal || cli.converge.allow_mass_removal;
             offboard::due::run(invocation, offboard::due::Options { allow_mass_removal, if_automatic: *if_automatic })

@@ -6,8 +6,10 @@ use std::fmt::Write as _;
 use jiff::Timestamp;
 use serde::{Deserialize, Serialize};
 
+use super::file::HomeFile;
 use super::tools;
-use crate::model::{CredentialSource, Digest, Kind, Secret};
+use crate::model::{CredentialSource, Digest, Kind, Provider, Secret};
+use crate::sys::dir::Entry;
 use crate::sys::text::shell_word;
 
 pub const PATH: &str = ".config/workstation/env";
@@ -64,7 +66,67 @@ pub fn export(name: &str, value: &Secret) -> String {
     format!("export {name}={}\n", shell_word(value.expose()))
 }
 
+/// The unit that sources the file, once, when it starts.
+pub fn server_unit(user: &str) -> String {
+    format!("t3-serve@{user}.service")
+}
+
+/// Whether a shell gets other values from the new file than from the old one.
+pub fn changes_variables(old: &HomeFile, new: Option<&str>) -> bool {
+    let exports = |file: &str| -> Vec<Secret> {
+        let lines =
+            file.lines().filter(|line| !["#", "unset ", "if [ -r "].iter().any(|start| line.starts_with(start)));
+        lines.map(|line| Secret::new(line.split_once("export ").map_or(line, |(_, export)| export))).collect()
+    };
+    let old = if let Entry::Is(file) = old { exports(&String::from_utf8_lossy(file)) } else { Vec::new() };
+    old != exports(new.unwrap_or_default())
+}
+
+/// What the file says of a key, if it delivers that very one.
+pub fn delivery_of(file: &[u8], kind: Kind, key: &Secret) -> Option<Delivered> {
+    let is_exported = String::from_utf8_lossy(file).contains(&export(kind.variable()?, key));
+    Note::read(file).kinds.remove(&kind).filter(|_| is_exported)
+}
+
+/// The variables that make the tools use these keys.
+pub fn variables_for(keys: &BTreeMap<Kind, &Secret>) -> Vec<(Kind, &'static str, Secret)> {
+    let mut variables = Vec::new();
+    for (&kind, &key) in keys {
+        variables.extend(kind.variable().map(|name| (kind, name, key.clone())));
+        let is_alone = keys.keys().all(|other| *other == kind || other.provider() != kind.provider());
+        if let Some(switch) = tools::reading(kind).and_then(|tool| tool.switch.as_ref())
+            && switch.kind == kind
+            && is_alone
+        {
+            variables.push((kind, switch.variable, Secret::new("true")));
+        }
+    }
+    variables
+}
+
+/// Lines that leave each of their tools with these keys alone, since an earlier one of another kind could outrank them.
+pub fn overriding(keys: &BTreeMap<Kind, &Secret>) -> String {
+    let (variables, mut lines) = (variables_for(keys), String::new());
+    for provider in
+        Provider::ALL.into_iter().filter(|provider| keys.keys().any(|kind| kind.provider() == Some(*provider)))
+    {
+        for rival in tools::variables_of(provider) {
+            if variables.iter().all(|(_, name, _)| *name != rival) {
+                let _ = writeln!(lines, "unset {rival}");
+            }
+        }
+    }
+    lines.extend(variables.iter().map(|(_, name, value)| export(name, value)));
+    lines
+}
+
 impl Env {
+    /// Either the defaults, or what the roster names for the user.
+    pub fn keys(&self, are_defaults: bool) -> BTreeMap<Kind, &Secret> {
+        let wanted = self.kinds.iter().filter(|(_, (delivered, _))| delivered.is_default == are_defaults);
+        wanted.map(|(kind, (_, key))| (*kind, key)).collect()
+    }
+
     pub fn render(self) -> String {
         let body = self.body();
         let seal = seal(body.as_bytes());
@@ -73,21 +135,17 @@ impl Env {
 
     /// Later lines win: the defaults, then the user's own logins, then what the roster names for them.
     fn body(self) -> String {
-        let (mut defaults, mut named, mut note) =
-            (String::new(), String::new(), Note { source: self.source, kinds: BTreeMap::new(), files: self.files });
-        for (kind, (delivered, value)) in self.kinds {
-            let line = export(kind.variable().unwrap_or_default(), &value);
-            if delivered.is_default {
-                // A login made with the tool itself counts from the next shell on, not from the next run.
-                if let Some(login) = tools::LOGINS.iter().find(|login| Some(login.provider) == kind.provider()) {
-                    let _ = write!(defaults, "grep -qs '\"{}\"' \"$HOME/{}\" || ", login.token, login.path);
-                }
-                defaults += &line;
-            } else {
-                named += &line;
+        let mut defaults = String::new();
+        for (kind, name, value) in variables_for(&self.keys(true)) {
+            // A login made with the tool itself counts from the next shell on, not from the next run.
+            for field in tools::reading(kind).into_iter().flat_map(tools::Tool::own_logins) {
+                let _ = write!(defaults, "grep -qs '\"{}\"' \"$HOME/{}\" || ", field.name(), field.path);
             }
-            note.kinds.insert(kind, delivered);
+            defaults += &export(name, &value);
         }
+        let mut named = overriding(&self.keys(false));
+        let kinds = self.kinds.into_iter().map(|(kind, (delivered, _))| (kind, delivered)).collect();
+        let note = Note { source: self.source, kinds, files: self.files };
         named.extend(self.variables.iter().map(|(name, value)| export(name, value)));
         let own = format!("if [ -r \"$HOME/{OWN_PATH}\" ]; then . \"$HOME/{OWN_PATH}\"; fi\n");
         format!("{HEADER}{NOTE}{}\n{defaults}{own}{named}", serde_json::json!(note))

@@ -3,14 +3,15 @@
 use std::fmt;
 use std::io::Read;
 use std::path::{Path, PathBuf};
+use std::time::{Duration, SystemTime};
 
 use anyhow::Context;
 use nix::libc::{ENAMETOOLONG, ESRCH};
 use procfs::process::{Process as Entry, Status};
-use procfs::{FromRead, ProcError, ProcResult, ProcessCGroups};
+use procfs::{Current, FromRead, ProcError, ProcResult, ProcessCGroups, Uptime};
 
 use super::namespaces;
-use crate::model::{Gid, Observed, Problem, Remedy, Uid};
+use crate::model::{Gid, Observed, Problem, Remedy, Secret, Uid};
 
 #[derive(Clone, Debug)]
 pub struct Process {
@@ -34,6 +35,23 @@ impl Process {
     /// Whether it is in a system unit or slice.
     pub fn is_in(&self, unit: &str) -> bool {
         self.unit.iter().chain(&self.slices).any(|name| name == unit)
+    }
+
+    /// Empty once it has ended.
+    pub fn arguments(&self) -> Vec<String> {
+        Entry::new(self.pid).and_then(|entry| entry.cmdline()).unwrap_or_default()
+    }
+
+    /// The variables that it started with, each ended by a NUL.
+    pub fn environment(&self) -> Option<Secret> {
+        let environment = bytes(&Entry::new(self.pid).ok()?, "environ").ok()?;
+        Some(Secret::new(String::from_utf8_lossy(&environment)))
+    }
+
+    pub fn started(&self) -> Option<SystemTime> {
+        let ticks = Entry::new(self.pid).ok()?.stat().ok()?.starttime;
+        let after_boot = Duration::from_millis((ticks * 1000).checked_div(procfs::ticks_per_second())?);
+        SystemTime::now().checked_sub(Uptime::current().ok()?.uptime_duration().saturating_sub(after_boot))
     }
 }
 

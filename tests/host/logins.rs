@@ -69,6 +69,45 @@ fn an_ssh_key_and_a_codex_key_follow_their_owner() {
     assert_eq!(two.sh("find /home/dev1/.ssh /home/dev1/.codex -type f"), "");
 }
 
+#[test]
+#[ignore = "needs the testbed: run tests/run"]
+fn a_variable_travels_as_a_login_does_and_a_replaced_value_is_kept() {
+    let (one, two, _vault) = two_hosts();
+    let settle = || [&one, &two, &one].map(|host| host.apply().hides("secret-").code);
+    let values = || [&one, &two].map(|host| variable(host, "dev1", "CLOUD_TOKEN"));
+
+    auth(&one, "set CLOUD_TOKEN", "'secret-$(first)'");
+    assert_eq!(values(), ["secret-$(first)", "unset"]);
+    settle();
+    assert_eq!(values(), ["secret-$(first)"; 2]);
+    two.run_as("dev1", "provision-users auth").exits(0).says("Your own variables: CLOUD_TOKEN.").hides("secret-");
+
+    auth(&two, "source local", "");
+    auth(&two, "set CLOUD_TOKEN", "secret-local");
+    settle();
+    assert_eq!(values(), ["secret-$(first)", "secret-local"]);
+    auth(&two, "unset CLOUD_TOKEN", "");
+    auth(&two, "source shared", "");
+    auth(&two, "set CLOUD_TOKEN", "secret-second");
+    settle();
+    assert_eq!(values(), ["secret-second"; 2]);
+    assert_eq!(one.read("/home/dev1/.config/workstation/replaced-variable-CLOUD_TOKEN"), "secret-$(first)");
+
+    auth(&two, "unset CLOUD_TOKEN", "");
+    settle();
+    for host in [&one, &two] {
+        host.run("grep -r secret- /home/dev1/.config").exits(1);
+    }
+    for (arguments, code, cause) in [
+        ("set PATH", 1, "belongs to the shell"),
+        ("set ANTHROPIC_API_KEY", 1, "auth login anthropic"),
+        ("set A-B", 64, "letters"),
+        ("unset CLOUD_TOKEN", 1, "no variable"),
+    ] {
+        one.run_as("dev1", &format!("echo x | provision-users auth {arguments}")).exits(code).says(cause);
+    }
+}
+
 const KEY_PAIR: &str = "cat .ssh/id_ed25519 .ssh/id_ed25519.pub";
 const KEYGEN: &str = "ssh-keygen -q -t ed25519 -N '' -f";
 

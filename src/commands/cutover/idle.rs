@@ -2,12 +2,11 @@
 
 use std::time::{Duration, Instant};
 
+use crate::home::tools;
 use crate::host::presence::Presence;
 use crate::model::{Account, Problem, listed};
 use crate::roster::Roster;
 use crate::sys::processes::Process;
-
-const AGENTS: [&str; 3] = ["claude", "codex", "gemini"];
 
 /// Their servers, and their own systemd.
 pub fn own_units(roster: &Roster, account: &Account) -> Vec<String> {
@@ -24,7 +23,9 @@ pub fn wait(roster: &Roster, presence: &Presence, patience: Duration) -> Result<
     let units = own_units(roster, account);
     // Their servers always run. A terminal or an agent inside one is work.
     let is_work = |process: &Process| {
-        process.has_terminal || AGENTS.contains(&process.name.as_str()) || !units.iter().any(|unit| process.is_in(unit))
+        process.has_terminal
+            || tools::ALL.iter().any(|tool| tool.program == process.name)
+            || !units.iter().any(|unit| process.is_in(unit))
     };
     let (start, mut announced) = (Instant::now(), false);
     loop {

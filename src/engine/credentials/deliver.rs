@@ -3,11 +3,13 @@
 use std::collections::{BTreeMap, BTreeSet};
 
 use super::files::HomeFiles;
+use super::in_use::Expected;
 use super::private::Private;
 use super::resolve::{self, Failure, Resolved, Sources};
 use crate::home::env::{self, Delivered, Env};
 use crate::home::file::{self, Edit, Ownership};
-use crate::home::tools::{self, CLAUDE_JSON, CODEX_AUTH};
+use crate::home::logins::Logins;
+use crate::home::tools::{self, ServerFile};
 use crate::ledger::Written;
 use crate::model::{Change, Digest, Kind, Plan, Port, Problem, Provider, Secret, ServiceName, Topic, UserName};
 use crate::roster::{Credentials, Item, Member, Reference, includes};
@@ -87,10 +89,11 @@ impl<'a> Delivery<'a> {
     /// `logged_in` holds the tools for which the user has a login of their own, which no default overrides.
     pub fn files(
         &mut self,
+        own: &Logins,
         logged_in: &BTreeSet<Provider>,
         ports: &BTreeMap<ServiceName, Port>,
         home: &HomeFiles,
-    ) -> Files {
+    ) -> (Files, Expected) {
         let (section, member) = (self.section, self.member);
         let (mut files, mut is_env_known) = (Files::new(), true);
         let mut env = Env { source: member.user.credential_source, ..Env::default() };
@@ -99,8 +102,8 @@ impl<'a> Delivery<'a> {
                 continue;
             }
             let (content, expires) = self.resolve(reference, Some(kind));
-            if kind == Kind::Openai {
-                add_file(&mut files, CODEX_AUTH, &content, tools::codex_auth);
+            for file in tools::key_files().filter(|file| file.kind == kind) {
+                add_file(&mut files, file.field.path, &content, file.render);
             }
             match content {
                 Content::Is(value) => {
@@ -110,9 +113,14 @@ impl<'a> Delivery<'a> {
                 Content::Unknown => is_env_known = false,
             }
         }
+        for file in tools::key_files() {
+            if let Some(key) = own.in_force().get(&file.kind) {
+                files.entry(file.field.path.into()).or_insert_with(|| Some((file.render)(key)));
+            }
+        }
         let mut variables: Vec<_> =
             section.variables.iter().map(|(name, item)| (name.to_string(), self.item(item))).collect();
-        let mut servers = serde_json::Map::new();
+        let mut servers = Vec::new();
         for (name, server) in
             section.mcp_servers.iter().filter(|(_, server)| includes(server.users.as_ref(), member.name()))
         {
@@ -121,7 +129,7 @@ impl<'a> Delivery<'a> {
             let url =
                 self.content(server.url.as_ref().map(ToString::to_string).or(own_address), server.secret.as_ref());
             if !matches!(url, Content::Nothing) {
-                servers.insert(name.to_string(), tools::mcp_entry(name));
+                servers.push(name);
             }
             variables.push((tools::mcp_variable(name), url));
         }
@@ -132,15 +140,18 @@ impl<'a> Delivery<'a> {
                 Content::Unknown => is_env_known = false,
             }
         }
-        if !servers.is_empty() {
-            files.insert(CLAUDE_JSON.into(), Some(format!("{:#}\n", serde_json::json!({"mcpServers": servers}))));
+        for file in tools::server_files().filter(|_| !servers.is_empty()) {
+            let entries: serde_json::Map<_, _> =
+                servers.iter().map(|name| (name.to_string(), (file.entry)(name))).collect();
+            files.insert(file.path.into(), Some(format!("{:#}\n", serde_json::json!({"mcpServers": entries}))));
         }
         for (path, item) in &section.files {
             add_file(&mut files, &path.0, &self.item(item), |value| value.expose().to_owned());
         }
         env.files = digests(&files, home);
+        let expected = if is_env_known { Expected::new(&env, own) } else { Expected::default() };
         files.insert(env::PATH.into(), is_env_known.then(|| env.render()));
-        files
+        (files, expected)
     }
 }
 
@@ -173,6 +184,8 @@ pub fn plan_file(
     plan: &mut Plan<Edit>,
 ) {
     let found = home.get(path);
+    // A login of their own in a key file is no fault. `Expected` speaks up if it outranks a key.
+    let is_key_file = tools::key_files().any(|file| file.field.path == path);
     let (change, old) = match (file::ownership(path, found, wanted.as_deref(), written), &wanted) {
         (Ownership::Absent, Some(_)) => (Change::add(name, Topic::CREDENTIALS, format!("write ~/{path}")), None),
         (Ownership::Ours(old), Some(new)) if old != new.as_bytes() => {
@@ -181,10 +194,11 @@ pub fn plan_file(
         (Ownership::Ours(old), None) => {
             (Change::remove(name, Topic::CREDENTIALS, format!("withdraw ~/{path}")), Some(old))
         }
-        (Ownership::Theirs(theirs), Some(wanted)) if path == CLAUDE_JSON => {
-            return warn_of_servers(name, theirs, wanted, plan);
+        (Ownership::Theirs(theirs), Some(wanted)) if tools::server_files().any(|file| file.path == path) => {
+            let files = tools::server_files().filter(|file| file.path == path);
+            return files.for_each(|file| warn_of_servers(name, file, theirs, wanted, plan));
         }
-        (Ownership::Theirs(_) | Ownership::Blocked(_), Some(_)) if path != CODEX_AUTH => {
+        (Ownership::Theirs(_) | Ownership::Blocked(_), Some(_)) if !is_key_file => {
             let cause = format!("~/{path} is their own, so nothing is delivered to it");
             return plan.warn(name, Topic::CREDENTIALS, Problem::new(cause, "delete it, and the next run writes it"));
         }
@@ -194,16 +208,16 @@ pub fn plan_file(
     plan.step(change, Edit::new(path, old, wanted, written));
 }
 
-fn warn_of_servers(name: &UserName, theirs: &[u8], wanted: &str, plan: &mut Plan<Edit>) {
+fn warn_of_servers(name: &UserName, file: &ServerFile, theirs: &[u8], wanted: &str, plan: &mut Plan<Edit>) {
     let (theirs, wanted) =
         (String::from_utf8_lossy(theirs), serde_json::from_str::<serde_json::Value>(wanted).unwrap_or_default());
     let servers = wanted.get("mcpServers").and_then(serde_json::Value::as_object).into_iter().flatten();
     for (server, entry) in servers.filter(|(server, _)| !theirs.contains(&format!("\"{server}\""))) {
-        let cause = format!("~/{CLAUDE_JSON} is their own, and lacks the MCP server {server}");
+        let cause = format!("~/{} is their own, and lacks the MCP server {server}", file.path);
         plan.warn(
             name,
             Topic::CREDENTIALS,
-            Problem::new(cause, format!("they can run: claude mcp add-json --scope user {server} '{entry}'")),
+            Problem::new(cause, format!("they can run: {} {server} '{entry}'", file.add)),
         );
     }
 }

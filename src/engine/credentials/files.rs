@@ -26,11 +26,8 @@ impl HomeFiles {
         if let Entry::Is(content) = &env {
             recall(content, written);
         }
-        let fixed = tools::LOGINS.iter().map(|login| login.path).chain([
-            logins::PATH,
-            logins::ssh_key::PATH,
-            tools::CLAUDE_JSON,
-        ]);
+        let of_tools = tools::ALL.into_iter().flat_map(tools::Tool::own_logins).map(|field| field.path);
+        let fixed = of_tools.chain(tool_files()).chain([logins::PATH, logins::ssh_key::PATH]);
         let paths: BTreeSet<String> = fixed.chain(written.paths()).map(str::to_owned).chain(more).collect();
         let mut files = BTreeMap::from([(env::PATH.to_owned(), env)]);
         for path in paths.into_iter().filter(|path| path != env::PATH) {
@@ -40,9 +37,18 @@ impl HomeFiles {
         Ok(Self(files))
     }
 
+    pub fn has_read(&self, path: &str) -> bool {
+        self.0.contains_key(path)
+    }
+
     pub fn get(&self, path: &str) -> &HomeFile {
         self.0.get(path).unwrap_or(&Entry::Absent)
     }
+}
+
+/// The files of the tools that a run may write.
+fn tool_files<'a>() -> impl Iterator<Item = &'a str> {
+    tools::key_files().map(|file| file.field.path).chain(tools::server_files().map(|file| file.path))
 }
 
 /// An env file that nobody has edited is ours, and names the other files that are. So rotation needs no ledger.
@@ -53,8 +59,7 @@ fn recall(content: &[u8], written: &mut Written) {
         return;
     }
     written.expect(env::PATH, digest);
-    let could_be_delivered =
-        |path: &str| [tools::CODEX_AUTH, tools::CLAUDE_JSON].contains(&path) || HomePath::parse(path).is_ok();
+    let could_be_delivered = |path: &str| tool_files().any(|known| known == path) || HomePath::parse(path).is_ok();
     for (path, digest) in
         env::Note::read(content).files.into_iter().filter(|(path, _)| could_be_delivered(path)).take(200)
     {

@@ -5,14 +5,20 @@ use std::collections::{BTreeMap, BTreeSet};
 use super::files::HomeFiles;
 use super::private::{self, Private};
 use crate::home::file::Edit;
+use crate::home::logins::variables::{self, OwnVariables, SharedVariable};
 use crate::home::logins::{self, Adoption, Login, Logins};
+use crate::home::tools::KeyFile;
 use crate::home::worker::Job;
 use crate::home::{env, tools};
 use crate::ledger::Written;
-use crate::model::{Credential, CredentialSource, Digest, Kind, Plan, Problem, Provider, Secret, Topic};
+use crate::model::{
+    Checked, Credential, CredentialSource, Digest, Kind, Plan, Problem, Provider, Secret, Topic, VariableName,
+};
 use crate::roster::Member;
 use crate::secrets::{Bundle, Edits};
 use crate::sys::dir::Entry;
+
+const VARIABLE_PREFIX: &str = "variable:";
 
 /// The store is written first. The jobs follow only if that worked.
 #[derive(Debug, Default)]
@@ -68,25 +74,35 @@ pub fn plan(
     (own.unwrap_or_default(), sync)
 }
 
+/// A key file that holds just their pasted key is derived from `logins.json`, so a run may rewrite it and lose nothing.
+pub fn claim_key_files(home: &HomeFiles, written: &mut Written) {
+    let Entry::Is(logins) = home.get(logins::PATH) else { return };
+    for file in tools::key_files() {
+        if let Entry::Is(found) = home.get(file.field.path)
+            && let Ok(logins) = Logins::parse(logins)
+            && logins.in_force().get(&file.kind).is_some_and(|key| (file.render)(key).as_bytes() == found)
+        {
+            written.expect(file.field.path, Digest::of(found));
+        }
+    }
+}
+
 /// The tools to which the user has logged in by themselves.
 pub fn logged_in(home: &HomeFiles, own: &Logins, written: &Written, restoring: &Sync) -> BTreeSet<Provider> {
     let holds = |path: &str, test: &dyn Fn(&[u8]) -> bool| matches!(home.get(path), Entry::Is(file) if test(file));
     let is_restored = |path: &str| restoring.jobs.iter().any(|job| matches!(job, Job::File(edit) if edit.path == path));
-    let by_flow =
-        tools::LOGINS.iter().filter(|login| holds(login.path, &|file| login.is_in(file)) || is_restored(login.path));
-    let mut providers: BTreeSet<Provider> =
-        by_flow.map(|login| login.provider).chain(own.in_force().keys().filter_map(|kind| kind.provider())).collect();
-    if holds(tools::CLAUDE_JSON, &|file| String::from_utf8_lossy(file).contains("\"primaryApiKey\"")) {
-        providers.insert(Provider::Claude);
-    }
-    // A key given to `codex login` is neither what we wrote nor what `auth` derived.
-    let was_own =
-        holds(logins::PATH, &|file| Logins::parse(file).is_ok_and(|was| was.in_force().contains_key(&Kind::Openai)));
-    let was_delivered = holds(env::PATH, &|file| env::Note::read(file).kinds.contains_key(&Kind::Openai));
-    let is_ours =
-        |file: &[u8]| written.holds(tools::CODEX_AUTH, &Digest::of(file)) || was_delivered && written.is_empty();
-    if holds(tools::CODEX_AUTH, &|file| !was_own && !is_ours(file)) {
-        providers.insert(Provider::Codex);
+    let mut providers: BTreeSet<Provider> = own.in_force().keys().filter_map(|kind| kind.provider()).collect();
+    for tool in tools::ALL {
+        let by_flow = tool.own_logins().any(|field| holds(field.path, &|file| field.is_in(file)));
+        // A key given to the tool itself is neither what we wrote nor what `auth` derived.
+        let by_key = tool.key_file.as_ref().is_some_and(|KeyFile { kind, field, .. }| {
+            let is_forgotten =
+                || written.is_empty() && holds(env::PATH, &|file| env::Note::read(file).kinds.contains_key(kind));
+            holds(field.path, &|file| !written.holds(field.path, &Digest::of(file)) && !is_forgotten())
+        });
+        if by_flow || by_key || is_restored(tool.login.path) {
+            providers.insert(tool.provider);
+        }
     }
     providers
 }
@@ -135,19 +151,58 @@ fn logins(
     } else {
         next.shared.retain(|_, _| !may_collect);
     }
+    if may_collect {
+        let shared = variables(&next.variables, bundle, sync)?;
+        next.variables.shared = if is_shared { shared } else { BTreeMap::new() };
+    }
     // A key of their own may have stood in the shared one's place until now.
     let lacks_key = next.in_force().contains_key(&Kind::SshKey) && *home.get(logins::ssh_key::PATH) == Entry::Absent;
-    if lacks_key || found.as_ref().map_or(!next.shared.is_empty(), |found| *found != next) {
+    if lacks_key || found.as_ref().map_or(!next.shared.is_empty() || !next.variables.is_empty(), |found| *found != next)
+    {
         sync.summaries.push("bring their logins here up to date".into());
         sync.jobs.push(Job::Logins(Adoption { seen: file.map(Digest::of), logins: next.clone() }));
     }
     Ok(next)
 }
 
+/// Plans to store the variables that were set or unset here, and gives the shared ones as they will then be.
+fn variables(
+    own: &OwnVariables,
+    bundle: &Bundle,
+    sync: &mut Sync,
+) -> Result<BTreeMap<VariableName, SharedVariable>, Problem> {
+    let mut stored = BTreeMap::new();
+    for (entry, credential) in bundle {
+        let name = entry.strip_prefix(VARIABLE_PREFIX).and_then(|name| VariableName::parse(name).ok());
+        if let Some(name) = name.filter(|name| variables::check_name(name).is_ok()) {
+            stored.insert(name, credential.clone()?.value);
+        }
+    }
+    // The file is the user's to edit, so what it adds to the store is bounded here too.
+    if own.shared.values().any(|variable| variable.pending && !variable.value.expose().is_empty()) {
+        own.check_size()?;
+    }
+    for (name, SharedVariable { value, pending, .. }) in &own.shared {
+        if stored.get(name).map_or(!value.expose().is_empty(), |known| *pending && known != value) {
+            let verb = if value.expose().is_empty() { "unset" } else { "keep" };
+            sync.summaries.push(format!("{verb} their variable {name} in the store"));
+            let credential = entry(Kind::Other, value.clone(), "their own variable");
+            sync.edits.push((format!("{VARIABLE_PREFIX}{name}"), Some(credential)));
+            stored.insert(name.clone(), value.clone());
+        }
+    }
+    stored.retain(|_, value| !value.expose().is_empty());
+    let settled = stored.into_iter().map(|(name, value)| {
+        let is_given_here = own.shared.get(&name).is_some_and(|was| was.is_given_here && was.value == value);
+        (name, SharedVariable { value, pending: false, is_given_here })
+    });
+    Ok(settled.collect())
+}
+
 /// Logins whose refresh token works once are backed up for this host alone, and come back only into a new account.
 fn backups(home: &HomeFiles, host: &str, is_new: bool, bundle: &Bundle, sync: &mut Sync) {
-    for login in &tools::LOGINS {
-        let (tool, name) = (login.provider.as_str(), backup_prefix(host) + login.provider.as_str());
+    for tools::Tool { provider, login, .. } in tools::ALL {
+        let (tool, name) = (provider.as_str(), backup_prefix(host) + provider.as_str());
         let kept =
             bundle.get(&name).and_then(|credential| credential.as_ref().ok()).map(|credential| &credential.value);
         match (home.get(login.path), kept) {

@@ -8,6 +8,7 @@ use jiff::{SignedDuration, Timestamp};
 use crate::engine::context::Context;
 use crate::engine::credentials::deliver::{self, Delivery};
 use crate::engine::credentials::files::HomeFiles;
+use crate::engine::credentials::in_use::{Expected, Running};
 use crate::engine::credentials::private::{self, Private};
 use crate::engine::credentials::resolve::Sources;
 use crate::engine::credentials::store::Store;
@@ -17,8 +18,9 @@ use crate::engine::plan::RunPlan;
 use crate::engine::steps::Phase;
 use crate::engine::subject::{Boxed, Home, Occasion, Registration, Scope, Subject};
 use crate::gated::Procedure;
+use crate::home::file::{self, Edit};
 use crate::home::worker::Job;
-use crate::home::{self, clone, worker};
+use crate::home::{self, clone, env, worker};
 use crate::ledger::Person;
 use crate::model::{Change, Finding, Owner, Plan, Problem, Step, Topic, UserName, listed};
 use crate::roster::{Credentials, HomeStage, Member, StoreKind, User};
@@ -43,6 +45,7 @@ struct Delivered<'a> {
     /// `None` if the roster has credentials off, and for a leaver.
     store: Option<Result<Stored, Problem>>,
     expiries: Mutex<BTreeMap<String, Timestamp>>,
+    running: Running,
 }
 
 fn observe(Scope { context, clients }: Scope<'_>, occasion: Option<Occasion>) -> Option<Boxed<'_>> {
@@ -58,6 +61,7 @@ fn observe(Scope { context, clients }: Scope<'_>, occasion: Option<Occasion>) ->
         section: in_use.unwrap_or_default(),
         store,
         expiries: Mutex::default(),
+        running: Running::default(),
     }))
 }
 
@@ -147,9 +151,10 @@ impl<'a> Delivered<'a> {
         let mut plan = Plan::default();
         let is_new = home.person.account().is_some_and(|record| record.awaits_logins);
         let (own, sync) = sync::plan(member, &found, private, (&self.context.host_name, is_new), &mut plan);
+        sync::claim_key_files(&found, &mut written);
         let logged_in = sync::logged_in(&found, &own, &written, &sync);
         let mut delivery = Delivery::new(&self.section, sources, private, member, &mut plan);
-        let mut files = delivery.files(&logged_in, home.person.ports(), &found);
+        let (mut files, expected) = delivery.files(&own, &logged_in, home.person.ports(), &found);
         let Delivery { mut held, mut expiries, .. } = delivery;
         let gets_any = !held.is_empty() || !member.user.credential_refs.is_empty();
         home.person.held_credentials.append(&mut held);
@@ -165,6 +170,9 @@ impl<'a> Delivered<'a> {
         let known = files.into_iter().filter_map(|(path, content)| Some((path, Some(content?))));
         for (path, content) in known.chain(withdrawn.into_iter().map(|path| (path, None))) {
             deliver::plan_file(name, &path, content, &found, &mut written, &mut plan);
+        }
+        for problem in self.logins_not_in_use(&expected, &found, &plan, home) {
+            plan.warn(name, Topic::CREDENTIALS, problem);
         }
         let is_stale = !plan.steps.is_empty();
         for step in home.steps.absorb(plan) {
@@ -185,6 +193,39 @@ impl<'a> Delivered<'a> {
             (_, false, false) => "own login",
             (_, false, true) => "none",
         }
+    }
+
+    /// What will keep a tool from their login once `plan` is carried out.
+    fn logins_not_in_use(
+        &self,
+        expected: &Expected,
+        found: &HomeFiles,
+        plan: &Plan<Edit>,
+        home: &Home<'_, 'a>,
+    ) -> Vec<Problem> {
+        let (account, edits) = (&home.member.account, plan.steps.iter().map(|step| &step.action));
+        let mut problems = expected.passed_over(&|path| {
+            if let Some(edit) = edits.clone().find(|edit| edit.path == path) {
+                return edit.content.clone().map(String::into_bytes);
+            }
+            let file = if found.has_read(path) {
+                found.get(path).clone()
+            } else {
+                file::observe(home.dir, path, account.uid).ok()?
+            };
+            if let Entry::Is(content) = file { Some(content) } else { None }
+        });
+        for edit in edits.filter(|_| matches!(home.dir, Entry::Is(_))) {
+            let outdated = if edit.path != env::PATH {
+                self.running.daemon(account, &edit.path)
+            } else if env::changes_variables(found.get(env::PATH), edit.content.as_deref()) {
+                self.running.server(account)
+            } else {
+                Ok(None)
+            };
+            problems.extend(outdated.unwrap_or_else(Some));
+        }
+        problems
     }
 
     fn add_sync(&self, sync: Sync, home: &mut Home<'_, 'a>) {

@@ -46,9 +46,9 @@ pub fn read(path: &Path) -> Result<Content, Problem> {
     Ok(found.map_or(Content::Foreign, |found| Content::Bytes(found.content)))
 }
 
-pub fn write(path: &Path, content: &str) -> Result<(), Problem> {
+pub fn write(path: &Path, content: &(impl AsRef<[u8]> + ?Sized)) -> Result<(), Problem> {
     ledger::make_private(path.parent().unwrap_or(path))?;
-    files::write(path, content.as_bytes(), Attributes::PRIVATE)
+    files::write(path, content.as_ref(), Attributes::PRIVATE)
 }
 
 /// Whatever has the name already stays.

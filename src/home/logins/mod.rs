@@ -1,11 +1,12 @@
 //! The long-lived tokens and keys that a user gave to `auth`, and the files that are derived from them.
 //! Both `auth` and the routine run's worker edit them, always as the user.
 
-mod codex;
 pub mod disk;
+pub mod key_file;
 mod origins;
 pub mod replaced;
 pub mod ssh_key;
+pub mod variables;
 
 use std::collections::BTreeMap;
 use std::fs::File;
@@ -16,13 +17,17 @@ use serde::{Deserialize, Serialize};
 
 use self::disk::Content;
 use self::ssh_key::{KeyChange, OwnKey};
+use self::variables::OwnVariables;
 use super::env::{self, Env, Note};
+use super::tools;
 use crate::ledger;
 use crate::model::{Credential, CredentialSource, Digest, Kind, Problem, Provider, Remedy, Secret};
 use crate::sys::files;
 
 pub const PATH: &str = ".config/workstation/logins.json";
-const VERSION: u32 = 1;
+const VERSION: u32 = 2;
+/// A file without variables is still written as this, so that an earlier release can read it.
+const VERSION_WITHOUT_VARIABLES: u32 = 1;
 
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
 pub struct Logins {
@@ -31,6 +36,8 @@ pub struct Logins {
     pub chosen_source: Option<CredentialSource>,
     pub shared: BTreeMap<Kind, Login>,
     pub local: BTreeMap<Kind, Secret>,
+    #[serde(default, skip_serializing_if = "OwnVariables::is_empty")]
+    pub variables: OwnVariables,
 }
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
@@ -66,6 +73,7 @@ impl Logins {
         let is_sound = |logins: &Self| {
             let mut all = logins.shared.iter().map(|(kind, login)| (kind, &login.value)).chain(&logins.local);
             all.all(|(kind, value)| kind.provider().is_some() && Credential::can_hold(value))
+                && logins.variables.is_sound()
         };
         logins
             .filter(is_sound)
@@ -155,20 +163,27 @@ fn save(home: &Path, author: Author, before: &Logins, after: &Logins) -> Result<
     let takes_from_store = author == Author::Sync && after.source() == CredentialSource::Shared;
     if takes_from_store {
         replaced::keep(home, &old_shared, &new)?;
+        variables::keep_replaced(home, &before.variables, &after.variables)?;
     }
     if let Author::Revoker(provider) = author {
         replaced::forget(home, provider)?;
     }
-    write_variables(home, &new)?;
-    // A file that cannot be read holds up neither the variables nor the other file.
-    let codex = codex::follow(home, old.get(&Kind::Openai).copied(), new.get(&Kind::Openai).copied());
-    ssh_key::follow(home, &key_change(author, before, after)).and(codex)?;
+    write_variables(home, after)?;
+    // A file that cannot be read holds up neither the variables nor the other files.
+    let mut followed = Ok(());
+    // A run plans the key files itself, together with the keys that it delivers.
+    for file in tools::key_files().filter(|_| author != Author::Sync) {
+        followed =
+            followed.and(key_file::follow(home, file, old.get(&file.kind).copied(), new.get(&file.kind).copied()));
+    }
+    ssh_key::follow(home, &key_change(author, before, after)).and(followed)?;
     if takes_from_store {
         replaced::note_synced(home, &old_shared, &new)?;
     } else {
         replaced::note_given(home, &after.shared_where(|login| login.pending))?;
     }
-    disk::write(&home.join(PATH), &ledger::encode(VERSION, after)?)
+    let version = if after.variables.is_empty() { VERSION_WITHOUT_VARIABLES } else { VERSION };
+    disk::write(&home.join(PATH), &ledger::encode(version, after)?)
 }
 
 fn key_change<'a>(author: Author, before: &'a Logins, after: &'a Logins) -> KeyChange<'a> {
@@ -184,15 +199,10 @@ fn key_change<'a>(author: Author, before: &'a Logins, after: &'a Logins) -> KeyC
     KeyChange { old, new, new_is_from_store: is_stored && after.source() == CredentialSource::Shared, own_key }
 }
 
-fn write_variables(home: &Path, in_force: &BTreeMap<Kind, &Secret>) -> Result<(), Problem> {
+fn write_variables(home: &Path, logins: &Logins) -> Result<(), Problem> {
     let mut own = String::from("# Written by `provision-users auth`, from logins.json.\n");
-    for (kind, value) in in_force {
-        // A default of the tool's other kind could outrank this login.
-        let rivals =
-            kind.provider().into_iter().flat_map(Provider::kinds).filter(|other| !in_force.contains_key(other));
-        own.extend(rivals.filter_map(Kind::variable).map(|variable| format!("unset {variable}\n")));
-        own.extend(kind.variable().map(|variable| env::export(variable, value)));
-    }
+    own += &env::overriding(&logins.in_force());
+    own.extend(logins.variables.in_force(logins.source()).into_iter().map(|(name, value)| env::export(name, value)));
     disk::write(&home.join(env::OWN_PATH), &own)?;
     if !disk::exists(&home.join(env::PATH))? {
         disk::create(&home.join(env::PATH), &Env::default().render())?;
@@ -207,5 +217,10 @@ mod tests {
     #[test]
     fn a_version_1_file_opens_whole() {
         ledger::assert_opens_whole::<Logins>(include_str!("../../../tests/fixtures/logins-v1.json"));
+    }
+
+    #[test]
+    fn a_version_2_file_opens_whole() {
+        ledger::assert_opens_whole::<Logins>(include_str!("../../../tests/fixtures/logins-v2.json"));
     }
 }

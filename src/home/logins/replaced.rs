@@ -14,6 +14,16 @@ pub fn path(provider: Provider) -> String {
     format!(".config/workstation/replaced-{}-token", provider.as_str())
 }
 
+/// The login that the tool's own flow has replaced.
+pub fn login_path(provider: Provider) -> String {
+    format!(".config/workstation/replaced-{}-login", provider.as_str())
+}
+
+/// The login as it was before a flow that is under way.
+pub fn spare_path(provider: Provider) -> String {
+    format!(".config/workstation/spare-{}-login", provider.as_str())
+}
+
 pub fn forget(home: &Path, provider: Provider) -> Result<(), Problem> {
     files::remove(&home.join(path(provider)))
 }
