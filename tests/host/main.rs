@@ -23,6 +23,7 @@ mod homes;
 mod import;
 mod keys;
 mod kubernetes;
+mod login_orders;
 mod logins;
 mod lost_state;
 mod offboard;
