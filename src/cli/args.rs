@@ -6,6 +6,7 @@ use clap::{Args, Parser, Subcommand};
 use super::checked::checked;
 use super::credentials::{Auth, Creds};
 use crate::commands::{rehearse, watch};
+use crate::home::inherit::launch;
 use crate::home::worker;
 use crate::ledger::Stage;
 use crate::model::UserName;
@@ -106,6 +107,8 @@ pub enum Command {
     Schema,
     #[command(name = worker::COMMAND, hide = true)]
     Worker,
+    #[command(name = launch::COMMAND, hide = true)]
+    Prepare { program: String },
     #[command(name = watch::COMMAND, hide = true)]
     Watch,
     #[command(name = "__manual", hide = true)]

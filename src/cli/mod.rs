@@ -13,8 +13,8 @@ use nix::sys::stat::{Mode, umask};
 
 use self::args::{Cli, Command, Converge, Cutover, Import, Offboard};
 use crate::commands::{
-    Exit, Invocation, Outcome, apply, auth, creds, cutover, doctor, import, init, offboard, refusal, rehearse, restore,
-    setup, status, validate, watch,
+    Exit, Invocation, Outcome, apply, auth, creds, cutover, doctor, import, init, offboard, prepare, refusal, rehearse,
+    restore, setup, status, validate, watch,
 };
 use crate::engine::Options;
 use crate::home::worker;
@@ -128,6 +128,7 @@ fn dispatch(cli: &Cli, invocation: &Invocation) -> Outcome {
             let wait = (!force).then(|| std::time::Duration::from_secs(*wait));
             cutover::run(invocation, cutover::Request { user, confirm: confirm.as_deref(), rollback: *rollback, wait })
         }
+        Command::Prepare { program } => prepare::run(program),
         Command::Watch => watch::run(invocation),
         Command::Schema => Ok(validate::schema(invocation)),
         Command::Worker => Ok(worker::serve().map_or(Exit::Failed, |()| Exit::Done)),

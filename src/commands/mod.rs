@@ -8,6 +8,7 @@ pub mod doctor;
 pub mod import;
 pub mod init;
 pub mod offboard;
+pub mod prepare;
 pub mod rehearse;
 pub mod restore;
 mod secret_input;

@@ -17,6 +17,8 @@ pub enum Probe {
     /// One of these files can be read, or one of these folders entered.
     Reachable(Vec<PathBuf>),
     Writable(Vec<PathBuf>),
+    /// One of these is a link that leads to nothing readable.
+    BrokenLink(Vec<PathBuf>),
 }
 
 fn can(path: &Path, flags: AccessFlags) -> bool {
@@ -50,6 +52,9 @@ impl Probe {
                 .iter()
                 .find(|path| can(path, AccessFlags::R_OK) || path.is_dir() && can(path, AccessFlags::X_OK))
                 .cloned(),
+            Self::BrokenLink(paths) => {
+                paths.iter().find(|path| path.is_symlink() && !can(path, AccessFlags::R_OK)).cloned()
+            }
             Self::Writable(paths) => paths.iter().find(|path| can(path, AccessFlags::W_OK)).cloned(),
         }
     }

@@ -35,6 +35,7 @@ pub enum Job {
     /// Copies what is missing from /etc/skel.
     Seed,
     Links(inherit::Edit),
+    HomeLink(inherit::home_link::HomeLink),
     File(file::Edit),
     Credential(file::Edit),
     Keys(ssh::Edit),
@@ -157,6 +158,7 @@ fn carry_out(account: &Account, home: &Dir, job: &Job) -> Outcome {
     match job {
         Job::Seed => seed::copy(&account.home).map(|()| true).remedy(remedy),
         Job::Links(edit) => inherit::apply(home, edit).remedy(remedy),
+        Job::HomeLink(link) => link.make_with_folder(home).remedy(remedy),
         Job::File(edit) | Job::Credential(edit) => file::apply(home, edit).remedy(remedy),
         Job::Keys(edit) => ssh::apply(home, &account.home, edit).map(|()| true).remedy(remedy),
         Job::FileInClone(place, edit) => {

@@ -39,6 +39,11 @@ impl Checks {
         self.checks.push(Check { user: user.cloned(), name: check, passed: problem.is_none(), problem });
     }
 
+    /// Takes back a pass that a later check has shown to be untrue.
+    pub fn retract(&mut self, user: Option<&UserName>, name: &str) {
+        self.checks.retain(|check| !(check.passed && check.name == name && check.user.as_ref() == user));
+    }
+
     pub fn write(&self, out: &mut impl Write) -> io::Result<()> {
         let mut groups: BTreeMap<Option<&UserName>, (Vec<&str>, Vec<&Finding>)> = BTreeMap::new();
         for check in self.checks.iter().filter(|check| check.passed) {

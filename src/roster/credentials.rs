@@ -29,7 +29,7 @@ section! {
         variables: BTreeMap<VariableName, Item>,
         /// Files, by their path in the home.
         files: BTreeMap<HomePath, Item>,
-        /// MCP servers for Claude Code.
+        /// MCP servers for the AI tools.
         mcp_servers: BTreeMap<ServiceName, McpServer>,
     }
 }

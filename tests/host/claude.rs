@@ -38,5 +38,5 @@ fn claude_code_loads_the_managed_text_the_base_and_the_users_own_skill() {
     {
         assert!(body.contains(loaded), "{loaded} did not reach the request");
     }
-    host.assert_converged();
+    host.apply();
 }

@@ -6,6 +6,7 @@ mod testbed;
 mod accounts;
 mod archives;
 mod authentik;
+mod base;
 mod capacity;
 mod claude;
 mod clones;

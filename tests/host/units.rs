@@ -39,8 +39,9 @@ fn the_timer_onboards_a_user_heals_drift_and_leaves_structured_records() {
 
 #[test]
 #[ignore = "needs the testbed: run tests/run"]
-fn the_path_unit_answers_a_roster_edit_and_a_new_skill() {
+fn the_path_unit_answers_a_roster_edit_and_a_changed_base() {
     let host = host_with_our_units();
+    host.install("codex");
     host.converge(&format!("{OPS}{INHERIT}"));
     host.sh("systemctl start provision-users.path");
 
@@ -48,6 +49,11 @@ fn the_path_unit_answers_a_roster_edit_and_a_new_skill() {
     host.until("id dev1 && ! systemctl is-active provision-users.service | grep -q activating");
     host.sh("mkdir /srv/base/skills/new");
     host.until("test -L /home/dev1/.claude/skills/new");
+    for file in ["rules/secrets.md", "CLAUDE.md"] {
+        host.until("! systemctl is-active provision-users.service | grep -q activating");
+        host.sh(&format!("echo 'edited {file}' >>/srv/base/{file}"));
+        host.until(&format!("grep -q 'edited {file}' /etc/codex/config.toml"));
+    }
     host.apply();
 }
 

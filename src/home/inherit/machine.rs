@@ -1,5 +1,6 @@
 //! Root's side: the skeleton that `useradd` copies, and the link through which the path unit watches the base.
 
+use std::collections::HashSet;
 use std::io;
 use std::path::{Path, PathBuf};
 
@@ -26,7 +27,7 @@ pub enum Action {
 pub fn observe() -> Observation {
     let skel = match Dir::open(Path::new(SKEL)) {
         Err(error) if error.kind() == io::ErrorKind::NotFound => Ok(Entry::Absent),
-        opened => opened.and_then(|skel| super::observe(Entry::Is(&skel))),
+        opened => opened.and_then(|skel| super::observe(Entry::Is(&skel), &HashSet::new())),
     };
     Observation { skel, watched: ledger::state_path("base").read_link().ok() }
 }

@@ -3,9 +3,16 @@
 //! Claude Code finds rules, agents and commands in subfolders, so one link named `base` serves for each.
 //! It finds a skill only directly under `skills`, so each skill gets a link of its own.
 
+pub mod content;
+pub mod home_link;
+pub mod launch;
+pub mod layer;
 pub mod machine;
+pub mod tool;
+pub mod tools;
 
-use std::collections::{BTreeMap, BTreeSet};
+use std::collections::{BTreeMap, BTreeSet, HashSet};
+use std::ffi::OsString;
 use std::io;
 use std::path::{Path, PathBuf};
 
@@ -38,6 +45,9 @@ pub struct Base {
     pub links: BTreeMap<Place, PathBuf>,
     /// This base and all former ones.
     known: BTreeSet<PathBuf>,
+    /// The skills for which any entry of that name will do. After a move of the base there are none, since each link
+    /// may still lead to the former one.
+    pub settled_skills: HashSet<OsString>,
     traversal: Traversal,
 }
 
@@ -57,8 +67,10 @@ impl Base {
                 links.extend(target.is_dir().then_some((place, target)));
             }
         }
-        let known = ledger.bases.iter().cloned().chain([path.to_owned()]).collect();
-        Ok(Self { path: path.to_owned(), links, known, traversal })
+        let known: BTreeSet<PathBuf> = ledger.bases.iter().cloned().chain([path.to_owned()]).collect();
+        let skills = links.keys().filter(|(folder, _)| folder == SKILLS).map(|(_, name)| name.into());
+        let settled_skills = if known.len() == 1 { skills.collect() } else { HashSet::new() };
+        Ok(Self { path: path.to_owned(), links, known, settled_skills, traversal })
     }
 
     /// Says so if the links would dangle for anyone, as they do when the base lies in a 0700 home.
@@ -89,13 +101,15 @@ fn target(base: &Path, (folder, name): &Place) -> PathBuf {
 #[derive(Debug, Default)]
 pub struct Layout {
     marked: bool,
+    /// Then `entries` leaves those out, which spares a system call for each skill of each user.
+    has_settled_skills: bool,
     /// What stands at each place that a link of ours might have.
     entries: BTreeMap<Place, Entry<PathBuf>>,
     /// The folders whose name a link or a file has taken.
     blocked: Vec<(&'static str, Kind)>,
 }
 
-pub fn observe(home: Entry<&Dir>) -> io::Result<Entry<Layout>> {
+pub fn observe(home: Entry<&Dir>, settled_skills: &HashSet<OsString>) -> io::Result<Entry<Layout>> {
     home.and_then(|home| home.folder(CLAUDE))?.and_then(|claude| {
         let mut layout = Layout { marked: claude.kind(MARKER)?.is_some(), ..Layout::default() };
         for folder in FOLDERS {
@@ -105,7 +119,14 @@ pub fn observe(home: Entry<&Dir>) -> io::Result<Entry<Layout>> {
                 claude.folder(folder)?.and_then(|dir| Ok(Entry::Is((dir, vec!["base".into()]))))?
             };
             match found {
-                Entry::Is((dir, names)) => {
+                Entry::Is((dir, mut names)) => {
+                    if folder == SKILLS && !settled_skills.is_empty() {
+                        let others: Vec<_> =
+                            names.iter().filter(|name| !settled_skills.contains(*name)).cloned().collect();
+                        if names.len() - others.len() == settled_skills.len() {
+                            (layout.has_settled_skills, names) = (true, others);
+                        }
+                    }
                     for name in names.into_iter().filter_map(|name| name.into_string().ok()) {
                         let entry = dir.link(&name)?;
                         layout.entries.insert((folder.to_owned(), name), entry);
@@ -121,11 +142,21 @@ pub fn observe(home: Entry<&Dir>) -> io::Result<Entry<Layout>> {
 
 /// The links that stand where ours would, each with its path in the home.
 pub fn links_in(home: &Dir) -> io::Result<Vec<(String, PathBuf)>> {
-    let Entry::Is(layout) = observe(Entry::Is(home))? else { return Ok(Vec::new()) };
+    let Entry::Is(layout) = observe(Entry::Is(home), &HashSet::new())? else { return Ok(Vec::new()) };
     let link = |((folder, name), entry)| {
         if let Entry::Is(target) = entry { Some((format!("{CLAUDE}/{folder}/{name}"), target)) } else { None }
     };
     Ok(layout.entries.into_iter().filter_map(link).collect())
+}
+
+/// The paths of those links, if `~/.claude` is ours to keep in repair.
+pub fn kept_links(home: &Dir) -> io::Result<Vec<PathBuf>> {
+    match home.folder(CLAUDE)? {
+        Entry::Is(claude) if claude.kind(MARKER)?.is_some() => {
+            Ok(links_in(home)?.into_iter().map(|(path, _)| path.into()).collect())
+        }
+        _ => Ok(Vec::new()),
+    }
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -183,9 +214,17 @@ fn relink(user: Option<&UserName>, base: &Base, layout: &Layout, claim: Claim, p
     for (place, to) in
         base.links.iter().filter(|((folder, _), _)| layout.blocked.iter().all(|(blocked, _)| blocked != folder))
     {
+        if layout.has_settled_skills && place.0 == SKILLS {
+            continue;
+        }
         let from = match layout.entries.get(place) {
             None | Some(Entry::Absent) => None,
             Some(Entry::Is(found)) if found != to && base.made(place, found) => Some(found.clone()),
+            Some(Entry::Is(found)) if found != to && place.0 != SKILLS => {
+                let cause = format!("{root}/{CLAUDE}/{}/{} does not lead to the base", place.0, place.1);
+                plan.warn(user, Topic::INHERIT, Problem::new(cause, "delete the link, and the next run makes it anew"));
+                continue;
+            }
             Some(_) => continue,
         };
         links.push(Relink { place: place.clone(), from, to: Some(to.clone()) });

@@ -5,7 +5,7 @@ use serde_json::{Value, json};
 use super::tool::{Choice, Field, InUse, ServerFile, Tool, View, mcp_variable};
 use crate::model::{Kind, Provider, Secret};
 
-const STATE: &str = ".claude.json";
+pub const STATE: &str = ".claude.json";
 const SETTINGS: &str = ".claude/settings.json";
 const BEARER: &str = "ANTHROPIC_AUTH_TOKEN";
 /// The logins of its MCP servers are in the same file.
@@ -29,7 +29,7 @@ pub const TOOL: Tool = Tool {
 };
 
 /// Claude Code soon rewrites `~/.claude.json`, which makes it the user's. So the address stays in a variable.
-fn mcp_entry(server: &str) -> Value {
+pub fn mcp_entry(server: &str) -> Value {
     json!({"type": "http", "url": format!("${{{}}}", mcp_variable(server))})
 }
 

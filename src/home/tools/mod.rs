@@ -1,6 +1,6 @@
-//! The AI tools. Each has one file here and a place in [`ALL`].
+//! How the AI tools log in. Each has one file here and a place in [`ALL`].
 
-mod claude;
+pub mod claude;
 mod codex;
 mod gemini;
 mod tool;

@@ -1,0 +1,31 @@
+//! The launchers' helper. It takes the environment on standard input, since this program drops its own.
+
+use std::io::{self, Read};
+use std::path::Path;
+
+use anyhow::Context;
+
+use super::{Exit, Outcome, refusal};
+use crate::home::inherit::launch::Environment;
+use crate::home::inherit::tools;
+use crate::model::{Problem, Remedy, Topic};
+
+pub fn run(program: &str) -> Outcome {
+    prepare(program).map(|()| Exit::Done).map_err(refusal(Topic::INHERIT))
+}
+
+fn prepare(program: &str) -> Result<(), Problem> {
+    let remedy = "use a launcher, such as `start-claude`, in a login shell";
+    let tool =
+        tools::ALL.iter().find(|tool| tool.program == program).context("this is no known tool").remedy(remedy)?;
+    let mut listing = Vec::new();
+    io::stdin().read_to_end(&mut listing).context("cannot read the environment").remedy(remedy)?;
+    let environment = Environment::parse(&listing);
+    let home = Path::new(environment.get("HOME").context("HOME is not set").remedy(remedy)?);
+    let owner = crate::sys::dir::Dir::open(home).and_then(|home| home.owner());
+    let owner = owner.with_context(|| format!("cannot open {}", home.display())).remedy(remedy)?;
+    if owner.0 != nix::unistd::geteuid().as_raw() {
+        return Err(Problem::new(format!("{} is someone else's home", home.display()), remedy));
+    }
+    (tool.prepare)(home, &environment)
+}
