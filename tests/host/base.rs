@@ -207,3 +207,20 @@ fn a_dangling_link_is_neither_converged_nor_readable() {
     host.apply();
     host.pu("doctor").says("✓ base-readable").hides("through the link");
 }
+
+#[test]
+#[ignore = "needs the testbed: run tests/run"]
+fn nothing_is_copied_from_a_base_that_is_closed_or_lies_in_a_closed_folder() {
+    let host = Host::cold();
+    host.install("codex");
+    host.converge(&format!("{DEV1}{INHERIT}"));
+    host.write("/srv/base/rules/more.md", "MARKER");
+    for folder in ["/srv", "/srv/base"] {
+        host.sh(&format!("chgrp dev1 {folder}; chmod 750 {folder}"));
+        host.apply().says("/srv/base is closed to some users");
+        host.run("grep -r MARKER /etc").exits(1);
+        host.sh(&format!("chmod 755 {folder}"));
+    }
+    host.apply();
+    host.sh("grep MARKER /etc/codex/config.toml");
+}

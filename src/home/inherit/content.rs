@@ -74,10 +74,26 @@ impl Page {
     }
 }
 
+/// Each folder is judged once it is open, so a link that is swapped in meanwhile leads to nothing private.
+fn open_if_public(path: &Path) -> io::Result<Option<Dir>> {
+    let mut dir = Dir::open(Path::new("/"))?;
+    for name in path.canonicalize()?.iter().skip(1) {
+        match dir.folder(name)? {
+            Entry::Is(next) if next.mode()? & 0o001 != 0 => dir = next,
+            _ => return Ok(None),
+        }
+    }
+    Ok((dir.mode()? & 0o004 != 0).then_some(dir))
+}
+
 impl Content {
     pub fn read(base: &Path) -> Result<Self, Problem> {
         let read = || {
-            let (dir, mut content) = (Dir::open(base)?, Self::default());
+            let mut content = Self::default();
+            let Some(dir) = open_if_public(base)? else {
+                content.leave_out(base, "is closed to some users", "open it and each folder above it to everyone");
+                return Ok(content);
+            };
             // Where a base has both, one is often a link to the other.
             let name = match (dir.kind(AGENTS_MD)?, dir.kind(CLAUDE_MD)?) {
                 (Some(Kind::File), _) | (_, None) => AGENTS_MD,
