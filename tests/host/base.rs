@@ -224,3 +224,20 @@ fn nothing_is_copied_from_a_base_that_is_closed_or_lies_in_a_closed_folder() {
     host.apply();
     host.sh("grep MARKER /etc/codex/config.toml");
 }
+
+#[test]
+#[ignore = "needs the testbed: run tests/run"]
+fn links_that_an_admin_made_stay_even_if_they_lead_into_the_base_or_nowhere() {
+    let host = Host::cold();
+    host.install("codex");
+    host.install("gemini");
+    host.sh("mkdir -p /etc/codex /etc/claude-code /etc/gemini-cli; touch /srv/base/codex.toml /srv/base/ORG.md
+             ln -s /srv/base/codex.toml /etc/codex/config.toml; ln -s /srv/base/ORG.md /etc/claude-code/CLAUDE.md
+             ln -s /mnt/later/defaults.json /etc/gemini-cli/system-defaults.json");
+    host.roster(&format!("{DEV1}{INHERIT}"));
+    host.apply().says("someone else made /etc/claude-code/CLAUDE.md");
+    assert_eq!(
+        host.sh("readlink /etc/codex/config.toml /etc/claude-code/CLAUDE.md /etc/gemini-cli/system-defaults.json"),
+        "/srv/base/codex.toml\n/srv/base/ORG.md\n/mnt/later/defaults.json"
+    );
+}

@@ -3,7 +3,7 @@
 use std::collections::{BTreeMap, BTreeSet};
 use std::path::{Path, PathBuf};
 
-use super::content::Content;
+use super::content::{AGENTS_MD, CLAUDE_MD, Content};
 use crate::model::{Change, Effect, Observed, Plan, Problem, Topic};
 use crate::roster::Credentials;
 use crate::sys::dir::Attributes;
@@ -85,6 +85,11 @@ fn observe(path: &Path) -> Result<Found, Problem> {
     }
 }
 
+/// Whether it has the name of something in a base that we link to.
+fn is_linkable(target: &Path) -> bool {
+    [CLAUDE_MD, AGENTS_MD, "agents", "commands", "rules", "skills"].iter().any(|name| target.ends_with(name))
+}
+
 #[derive(Debug)]
 pub struct Edit(PathBuf, Wanted);
 
@@ -100,8 +105,11 @@ pub fn plan(layer: &Layer, bases: &BTreeSet<PathBuf>, plan: &mut Plan<Edit>) {
         };
         let is_ours = match &found {
             Found::Absent => true,
-            // A link that leads nowhere is of use to nobody, whoever made it.
-            Found::Link(target) => bases.iter().any(|base| target.parent() == Some(base)) || !path.exists(),
+            Found::Link(_) if matches!(wanted, Wanted::File(..)) => false,
+            // One that leads nowhere may be to a base that a lost ledger no longer knows.
+            Found::Link(target) => {
+                is_linkable(target) && (bases.iter().any(|base| target.parent() == Some(base)) || !path.exists())
+            }
             Found::File(file) => file.text().contains(MARK),
             Found::Folder => false,
         };
