@@ -168,6 +168,13 @@ fn a_flow_that_fails_or_makes_no_login_is_an_error_and_loses_none() {
     stand_in(r#"echo '{"tokens": {"refresh_token": "new"}}' >.codex/auth.json"#);
     flow().exits(0).says("Logged in").says("replaced-codex-login");
     assert_eq!(host.sh_as("dev1", "cat .config/workstation/replaced-codex-login"), own);
+
+    let newer = host.sh_as("dev1", "cat .codex/auth.json");
+    stand_in(r#"echo '{"OPENAI_API_KEY": "other"}' >.codex/auth.json; kill -KILL $PPID"#);
+    assert_ne!(flow().code, 0);
+    stand_in("true");
+    flow().exits(1);
+    assert_eq!(host.sh_as("dev1", "cat .config/workstation/replaced-codex-login"), newer);
     host.apply();
 }
 

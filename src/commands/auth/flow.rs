@@ -17,8 +17,13 @@ use crate::sys::{files, process};
 /// A tool may delete its login before it knows that the new one works. So a copy waits beside it, even through a kill.
 pub fn log_in(home: &Path, tool: &Tool, logins: &Logins) -> Result<(), Problem> {
     let (path, spare) = (home.join(tool.login.path), home.join(replaced::spare_path(tool.provider)));
-    if let (Content::Bytes(left), Content::Absent) = (disk::read(&spare)?, disk::read(&path)?) {
-        disk::write(&path, &left)?;
+    let (left, present) = (disk::read(&spare)?, disk::read(&path)?);
+    if let Content::Bytes(file) = &left {
+        if present == Content::Absent {
+            disk::write(&path, file)?;
+        } else if present != left && is_only_copy(home, tool, &left, logins)? {
+            disk::write(&home.join(replaced::login_path(tool.provider)), file)?;
+        }
     }
     let (old_file, old_logins) = (disk::read(&path)?, own_logins(home, tool)?);
     if let Content::Bytes(file) = &old_file {
