@@ -241,3 +241,21 @@ fn links_that_an_admin_made_stay_even_if_they_lead_into_the_base_or_nowhere() {
         "/srv/base/codex.toml\n/srv/base/ORG.md\n/mnt/later/defaults.json"
     );
 }
+
+#[test]
+#[ignore = "needs the testbed: run tests/run"]
+fn no_address_is_written_to_a_delivered_file_or_through_a_link() {
+    let host = Host::cold();
+    host.install("codex");
+    let files = "{.codex/config.toml: {value: '# given', users: [dev1]}}";
+    host.converge(&format!("{DEV1}{DEV2}credentials: {{files: {files}}}\n"));
+    host.sh_as(
+        "dev2",
+        "mkdir dotfiles .codex; touch dotfiles/codex.toml; ln -s ../dotfiles/codex.toml .codex/config.toml",
+    );
+    for (user, cause) in [("dev1", "the roster delivers this file"), ("dev2", "through a link")] {
+        host.run_as(user, "WORKSTATION_MCP_A=http://127.0.0.1:1/MARKER start-codex --version").exits(0).says(cause);
+    }
+    host.run("grep -r MARKER /home").exits(1);
+    host.assert_converged();
+}

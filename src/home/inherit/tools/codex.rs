@@ -4,6 +4,7 @@ use std::path::Path;
 
 use toml_edit::{DocumentMut, Item, Table, value};
 
+use crate::home::env::{self, Note};
 use crate::home::inherit::launch::{self, Environment};
 use crate::home::inherit::layer::{Layer, MARK, Source, Wanted};
 use crate::home::inherit::tool::Inheritance;
@@ -62,7 +63,11 @@ fn prepare(home: &Path, environment: &Environment) -> Result<(), Problem> {
     let mut wanted = environment.mcp_servers();
     wanted.retain(|name, _| shared.get(SERVERS).and_then(|servers| servers.get(name)).is_none());
     let folder = environment.get("CODEX_HOME").map_or(home.join(".codex"), Into::into);
-    launch::edit(&folder.join("config.toml"), |old| {
+    let path = folder.join("config.toml");
+    if !wanted.is_empty() {
+        check_writable(home, &path).map_err(|problem| problem.at(path.display()))?;
+    }
+    launch::edit(&path, |old| {
         // The parser's own message would quote the line, which may hold a secret.
         let mut config: DocumentMut =
             old.parse().map_err(|_| Problem::new("this is not TOML", "correct it, or move it away"))?;
@@ -83,6 +88,20 @@ fn prepare(home: &Path, environment: &Environment) -> Result<(), Problem> {
         }
         Ok(Some(config.to_string()).filter(|new| new != old))
     })
+}
+
+/// A link often leads into a repository of dotfiles, and a delivered file that was edited is never rotated again.
+fn check_writable(home: &Path, path: &Path) -> Result<(), Problem> {
+    if path.ancestors().take(2).any(Path::is_symlink) {
+        let cause = "this is reached through a link, so the roster's MCP addresses, which may be secret, are not added";
+        return Err(Problem::new(cause, "put the file itself there, or add them with `codex mcp add`"));
+    }
+    let note = Note::read(&std::fs::read(home.join(env::PATH)).unwrap_or_default());
+    if note.files.keys().any(|delivered| home.join(delivered) == path) {
+        let cause = "the roster delivers this file, so its MCP servers are not added to it";
+        return Err(Problem::new(cause, "ask an admin to name them in the delivered file"));
+    }
+    Ok(())
 }
 
 fn is_ours(server: &Item) -> bool {
