@@ -31,7 +31,11 @@ pub fn converge(invocation: &Invocation, options: Options) -> Result<Report, Vec
         let _ = path.map(|path| record(&Report::planned(Vec::new(), findings.clone()), start, path, true, |_| {}));
     })?;
     // The base moves before it is read, so that this run links its new skills.
-    let followed = if context.rehearsal { Progress::default() } else { base::follow(&context.roster, context.trust()) };
+    let followed = if context.rehearsal {
+        Progress::default()
+    } else {
+        base::follow(&context.roster, &invocation.roster, context.trust())
+    };
     let clients = context.clients();
     let plan = engine::plan(&context, &clients, options);
     let figures = Figures::of(&plan);

@@ -129,3 +129,19 @@ fn setup_clones_only_what_is_signed_and_the_service_follows_from_there() {
     assert_eq!(host.sh_as("dev1", RULE), "two");
     host.assert_converged();
 }
+
+#[test]
+#[ignore = "needs the testbed: run tests/run"]
+fn unsigned_pushes_are_not_followed_while_root_obeys_a_file_in_the_base() {
+    let host = follower("follow: any");
+    push(&host, "other", "echo '{}' >settings.json", "Settle");
+    host.apply();
+    host.sh("ln -s /srv/followed/settings.json /etc/provision-users/linked.json");
+    push(&host, "other", "echo two >rules/secrets.md", "Edit");
+    for file in ["/srv/followed/settings.json", "linked.json"] {
+        let keys = format!("base: /srv/followed, url: /git/base.git, follow: any, managed_settings: {file}");
+        host.roster(&format!("{DEV1}inherit: {{{keys}}}\n"));
+        host.apply_exiting(1).says("would let any push change");
+        assert_eq!(host.sh_as("dev1", RULE), "one");
+    }
+}

@@ -43,7 +43,7 @@ pub fn run(invocation: &Invocation) -> Outcome {
     packages::plan(&context, &mut procedure);
     tools::plan(&context, &mut procedure);
     swap::plan(&context.roster, &mut procedure);
-    plan_base(&context, &mut procedure);
+    plan_base(&context, &invocation.roster, &mut procedure);
     if super::init::lists_examples(&context.roster) {
         let problem = Problem::new(
             "the roster still lists the example people, so the timer is left off",
@@ -76,13 +76,13 @@ pub fn run(invocation: &Invocation) -> Outcome {
     Ok(invocation.show(&report))
 }
 
-fn plan_base<'a>(context: &'a Context, procedure: &mut Procedure<'a>) {
+fn plan_base<'a>(context: &'a Context, roster_path: &'a Path, procedure: &mut Procedure<'a>) {
     let roster = &context.roster;
     let Some(base) = roster.base().filter(|base| base.symlink_metadata().is_err()).map(Path::to_owned) else { return };
     match roster.inherit.as_ref().and_then(|section| section.url.clone()) {
         Some(url) if roster.inherit.as_ref().is_some_and(|section| section.follow.is_some()) => {
             procedure.add(add(format!("clone {url} into {}", base.display())), move |_| {
-                source::base::follow(roster, context.trust()).problem.map_or(Ok(()), Err)
+                source::base::follow(roster, roster_path, context.trust()).problem.map_or(Ok(()), Err)
             });
         }
         Some(url) => {

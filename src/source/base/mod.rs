@@ -15,6 +15,7 @@ use crate::home::clone;
 use crate::ledger;
 use crate::model::{Change, Effect, Problem, Remedy, Topic};
 use crate::roster::{Follow, GitUrl, Roster};
+use crate::sys::access::Traversal;
 use crate::sys::files;
 use crate::sys::trust::Trust;
 
@@ -43,7 +44,7 @@ struct Target {
 }
 
 /// Clones the base if it is missing. Call it under the run's lock, while the process has one thread.
-pub fn follow(roster: &Roster, trust: Trust<'_>) -> Progress {
+pub fn follow(roster: &Roster, roster_path: &Path, trust: Trust<'_>) -> Progress {
     let Some(section) = &roster.inherit else { return Progress::default() };
     let (Some(follow), Some(base), Some(url)) = (section.follow, &section.base, &section.url) else {
         return Progress::default();
@@ -54,6 +55,13 @@ pub fn follow(roster: &Roster, trust: Trust<'_>) -> Progress {
             Follow::Signed => Some(allowed_signers(section.allowed_signers.as_deref(), trust)?),
         };
         let follower = Follower { base: base.canonicalize().unwrap_or(base.clone()), url, allowed_signers, trust };
+        if follower.allowed_signers.is_none() {
+            let obeyed = roster.named_files().into_iter().chain([roster_path]);
+            follower.refuse_to_hold(obeyed)?;
+        }
+        if let Some(above) = follower.base.ancestors().skip(1).find(|folder| folder.exists()) {
+            trust.check(above)?;
+        }
         draft::clear(&follower.base)?;
         if base.symlink_metadata().is_ok() { follower.fast_forward() } else { follower.clone_afresh() }
     };
@@ -83,6 +91,20 @@ fn short(commit: Oid) -> String {
 }
 
 impl Follower<'_> {
+    /// Root would obey whatever anyone pushes to such a file, or to a link on the way to it.
+    fn refuse_to_hold<'p>(&self, mut obeyed: impl Iterator<Item = &'p Path>) -> Result<(), Problem> {
+        let is_within = |file: &&Path| {
+            let mut ways = file.ancestors().filter_map(|part| Traversal::to(part).ok());
+            file.starts_with(&self.base)
+                || ways.any(|way| way.passed.iter().chain([&way.end]).any(|part| part.path.starts_with(&self.base)))
+        };
+        let Some(file) = obeyed.find(is_within) else { return Ok(()) };
+        Err(Problem::new(
+            format!("root obeys {}, which `follow: any` would let any push change", file.display()),
+            "move that file out of the base, or use `follow: signed`",
+        ))
+    }
+
     fn clone_afresh(&self) -> Result<Progress, Problem> {
         let draft = Draft::empty(&self.base)?;
         let clone = || {
