@@ -88,3 +88,11 @@ fn the_address_may_come_from_k8s_users_or_authentik_and_outlasts_an_outage() {
     host.apply_exiting(1);
     assert_eq!(authors(), before);
 }
+
+#[test]
+#[ignore = "needs the testbed: run tests/run"]
+fn a_git_config_that_the_roster_delivers_takes_the_place_of_ours() {
+    let host = Host::cold();
+    host.converge(&(user("mira", MIRA) + "credentials: {files: {.config/git/config: {value: '# given'}}}\n"));
+    assert_eq!(host.sh("cat /home/mira/.config/git/config"), "# given");
+}

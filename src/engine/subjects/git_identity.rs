@@ -6,6 +6,7 @@ use crate::engine::subject::{Boxed, Home, Occasion, Registration, Scope, Subject
 use crate::home::file::{self, Edit, HomeFile, Ownership};
 use crate::home::worker::Job;
 use crate::model::{Change, Email, FullName, Problem, Topic, Uid};
+use crate::roster::{Item, includes};
 use crate::sys::dir::{Dir, Entry};
 
 pub const SUBJECT: Registration = Registration { observe, topic: TOPIC, occasions: &[] };
@@ -16,10 +17,15 @@ const IDENTITY: &str = ".config/workstation/gitconfig";
 /// /etc/gitconfig stops git for every program that runs without `$HOME`.
 const GIT_CONFIG: &str = ".config/git/config";
 
-struct GitIdentity;
+struct GitIdentity<'a> {
+    /// The roster's own [`GIT_CONFIG`], which takes the place of ours.
+    declared: Option<&'a Item>,
+}
 
-fn observe(_: Scope<'_>, _: Option<Occasion>) -> Option<Boxed<'_>> {
-    Some(Box::new(GitIdentity))
+fn observe(Scope { context, .. }: Scope<'_>, _: Option<Occasion>) -> Option<Boxed<'_>> {
+    let mut files = context.roster.credentials.iter().flat_map(|section| &section.files);
+    let declared = files.find(|(path, _)| path.0 == GIT_CONFIG).map(|(_, item)| item);
+    Some(Box::new(GitIdentity { declared }))
 }
 
 struct Files {
@@ -27,7 +33,7 @@ struct Files {
     lacks_git_config: bool,
 }
 
-impl<'a> Subject<'a> for GitIdentity {
+impl<'a> Subject<'a> for GitIdentity<'a> {
     fn plan_home(&self, home: &mut Home<'_, 'a>) {
         let (member, user) = (home.member, home.member.name());
         let email = home.person.identity().and_then(|identity| identity.email.as_ref());
@@ -47,7 +53,8 @@ impl<'a> Subject<'a> for GitIdentity {
             Ownership::Ours(content) => Some(content),
             Ownership::Theirs(_) | Ownership::Blocked(_) => return,
         };
-        if found.lacks_git_config && wanted.is_some() {
+        let is_declared = self.declared.is_some_and(|item| includes(item.users.as_ref(), user));
+        if found.lacks_git_config && wanted.is_some() && !is_declared {
             let content = include_str!("../../../skel/gitconfig").to_owned();
             let edit = Edit::new(GIT_CONFIG, None, Some(content), &mut record.files);
             home.steps.jobs.push(Change::add(user, TOPIC, format!("write ~/{GIT_CONFIG}")).then(Job::File(edit)));
