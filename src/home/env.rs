@@ -98,7 +98,7 @@ pub fn variables_for(keys: &BTreeMap<Kind, &Secret>) -> Vec<(Kind, &'static str,
             && switch.kind == kind
             && is_alone
         {
-            variables.push((kind, switch.variable, Secret::new("true")));
+            variables.push((kind, switch.variable, Secret::new(switch.value)));
         }
     }
     variables

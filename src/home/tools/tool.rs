@@ -45,10 +45,11 @@ pub struct KeyFile {
     pub render: fn(&Secret) -> String,
 }
 
-/// A variable without which the tool ignores a kind. Set to `true`, it makes the tool ignore its other kinds.
+/// A variable without which the tool ignores a kind. It makes the tool ignore its other kinds.
 pub struct Switch {
     pub kind: Kind,
     pub variable: &'static str,
+    pub value: &'static str,
 }
 
 /// A process that the tool leaves behind, and that reads the login only when it starts.
