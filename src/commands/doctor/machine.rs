@@ -4,18 +4,20 @@ use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
 
 use crate::engine::Context;
+use crate::home::tools;
 use crate::model::{Problem, Topic, listed};
 use crate::report::checks::Checks;
 use crate::secrets::scan;
 use crate::sys::files;
 
-const MACHINE_LAYER: [&str; 6] =
-    ["/etc/claude-code", "/etc/codex", "/etc/gemini-cli", "/etc/skel", "/etc/profile.d", "/etc/environment"];
+/// Besides each tool's own folder.
+const MACHINE_LAYER: [&str; 3] = ["/etc/skel", "/etc/profile.d", "/etc/environment"];
 
 pub fn check(context: &Context, checks: &mut Checks) {
     let roster = &context.roster;
     let ports = roster.all_services().into_keys().map(|service| Path::new("/etc").join(&*service));
-    let roots = MACHINE_LAYER.iter().map(PathBuf::from).chain(ports).chain(roster.base().map(Path::to_owned));
+    let layers = tools::ALL.map(|tool| tool.inheritance.folder).into_iter().chain(MACHINE_LAYER);
+    let roots = layers.map(PathBuf::from).chain(ports).chain(roster.base().map(Path::to_owned));
     let leaks: Vec<String> = roots.flat_map(|root| leaks_in(&root, &roster.host.scan_waivers)).collect();
     let leak = (!leaks.is_empty()).then(|| {
         Problem::new(

@@ -9,10 +9,10 @@ use crate::engine::subject::{Boxed, Home, Occasion, Registration, Scope, Subject
 use crate::home::inherit::content::Content;
 use crate::home::inherit::home_link::HomeLink;
 use crate::home::inherit::layer::{self, Layer, Source};
-use crate::home::inherit::{self, Base, machine, tools};
+use crate::home::inherit::{self, Base, machine};
 use crate::home::probe::Probe;
 use crate::home::worker::{self, Job};
-use crate::home::{self, swap};
+use crate::home::{self, swap, tools};
 use crate::model::{Change, Plan, Problem, Topic};
 use crate::report::checks::Checks;
 use crate::roster::{Member, User};
@@ -41,9 +41,12 @@ fn observe(Scope { context, .. }: Scope<'_>, _: Option<Occasion>) -> Option<Boxe
     let (mut layers, mut home_links) = (Vec::new(), Vec::new());
     if let Ok(content) = &content {
         let source = Source { base: path, content, credentials: context.roster.credentials.as_ref() };
-        for tool in tools::ALL.iter().filter(|tool| !tool.needs_program || process::is_installed(tool.program)) {
-            layers.push((tool.layer)(source));
-            home_links.extend(path.and(tool.home_link).map(|link| link()));
+        for tool in tools::ALL {
+            let inheritance = &tool.inheritance;
+            if !inheritance.needs_program || process::is_installed(tool.program) {
+                layers.push((inheritance.layer)(source));
+                home_links.extend(path.and(inheritance.home_link).map(|link| link()));
+            }
         }
     }
     Some(Box::new(Inherit { context, base, content, layers, home_links }))

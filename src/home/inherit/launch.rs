@@ -1,7 +1,7 @@
 //! What a launcher does before it starts a tool. It runs as the user, at their command.
 
 use std::collections::BTreeMap;
-use std::path::Path;
+use std::path::{Path, PathBuf};
 
 use crate::model::{Problem, Remedy};
 use crate::sys::dir::Attributes;
@@ -13,25 +13,30 @@ const MCP_PREFIX: &str = "WORKSTATION_MCP_";
 /// Claude Code keeps its history in its settings.
 const LIMIT: u64 = 256 << 20;
 
-/// The variables that the tool will start with.
-pub struct Environment(BTreeMap<String, String>);
+/// What the tool will start with.
+pub struct Environment {
+    variables: BTreeMap<String, String>,
+    /// The files that the roster puts in this home.
+    pub delivered_files: Vec<PathBuf>,
+}
 
 impl Environment {
     /// From the output of `env -0`.
     pub fn parse(listing: &[u8]) -> Self {
         let listing = String::from_utf8_lossy(listing);
         let pairs = listing.split('\0').filter_map(|pair| pair.split_once('='));
-        Self(pairs.filter(|(_, value)| !value.is_empty()).map(|(name, value)| (name.into(), value.into())).collect())
+        let set = pairs.filter(|(_, value)| !value.is_empty());
+        Self { variables: set.map(|(name, value)| (name.into(), value.into())).collect(), delivered_files: Vec::new() }
     }
 
     pub fn get(&self, name: &str) -> Option<&str> {
-        self.0.get(name).map(String::as_str)
+        self.variables.get(name).map(String::as_str)
     }
 
     /// The address of each MCP server that the roster gives this user, by its name.
     pub fn mcp_servers(&self) -> BTreeMap<String, &str> {
         let name = |variable: &str| Some(variable.strip_prefix(MCP_PREFIX)?.to_lowercase().replace('_', "-"));
-        self.0.iter().filter_map(|(variable, address)| Some((name(variable)?, address.as_str()))).collect()
+        self.variables.iter().filter_map(|(variable, address)| Some((name(variable)?, address.as_str()))).collect()
     }
 }
 

@@ -8,8 +8,6 @@ pub mod home_link;
 pub mod launch;
 pub mod layer;
 pub mod machine;
-pub mod tool;
-pub mod tools;
 
 use std::collections::{BTreeMap, BTreeSet, HashSet};
 use std::ffi::OsString;

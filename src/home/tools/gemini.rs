@@ -1,7 +1,18 @@
-//! Gemini CLI.
+//! Gemini CLI. It gets the base as an extension, which leaves `GEMINI.md` and all other folders to the user.
 
-use super::tool::{Choice, Field, InUse, Switch, Tool, View};
-use crate::model::{Kind, Provider};
+use std::path::Path;
+
+use anyhow::Context;
+use serde_json::{Map, json};
+use toml_edit::Table;
+
+use super::tool::{Choice, Field, InUse, Inheritance, Switch, Tool, View, mcp_variable};
+use crate::home::inherit::home_link::HomeLink;
+use crate::home::inherit::launch::Environment;
+use crate::home::inherit::layer::{Layer, MARK, Source, Wanted};
+use crate::model::{Kind, Problem, Provider, Remedy};
+use crate::sys::dir::{Attributes, Dir};
+use crate::sys::files;
 
 const SETTINGS: &str = ".gemini/settings.json";
 const VERTEX: &str = "GOOGLE_GENAI_USE_VERTEXAI";
@@ -9,6 +20,8 @@ const VERTEX: &str = "GOOGLE_GENAI_USE_VERTEXAI";
 const METHOD: &str = "WORKSTATION_GEMINI_AUTH";
 const LOGIN: Field = Field { path: ".gemini/oauth_creds.json", pointer: "/refresh_token", shares_file: false };
 const SELECTION: Field = Field { path: SETTINGS, pointer: "/security/auth/selectedType", shares_file: true };
+const LAUNCHER: &str = include_str!("../../../skel/start-gemini");
+const EXTENSION: &str = "/etc/gemini-cli/base";
 
 pub const TOOL: Tool = Tool {
     provider: Provider::Gemini,
@@ -24,6 +37,13 @@ pub const TOOL: Tool = Tool {
     daemon: None,
     server_file: None,
     choose,
+    inheritance: Inheritance {
+        folder: "/etc/gemini-cli",
+        needs_program: true,
+        layer,
+        home_link: Some(home_link),
+        prepare,
+    },
 };
 
 fn choose(view: &View<'_>) -> Choice {
@@ -52,4 +72,55 @@ fn login_by(method: &str, view: &View<'_>) -> InUse {
         _ => Some(InUse::Other("selectedType")),
     };
     login.unwrap_or(InUse::Nothing)
+}
+
+fn home_link() -> HomeLink {
+    HomeLink { folder: ".gemini".into(), subfolder: "extensions".into(), name: "base".into(), target: EXTENSION.into() }
+}
+
+fn layer(source: Source<'_>) -> Layer {
+    let mut layer = Layer::default();
+    layer.set("/usr/local/bin/start-gemini", Wanted::File(LAUNCHER.into(), Attributes::PROGRAM));
+    layer.file("/etc/gemini-cli/system-defaults.json", defaults(source));
+    let manifest = json!({"name": "base", "version": "1.0.0", "description": MARK});
+    layer.file(format!("{EXTENSION}/gemini-extension.json"), format!("{manifest:#}\n"));
+    layer.markdown(format!("{EXTENSION}/GEMINI.md"), &source.content.instructions_and_rules());
+    layer.set(format!("{EXTENSION}/skills"), source.folder("skills"));
+    // It refuses an agent whose header has Claude Code's names for tools or models.
+    for agent in &source.content.agents {
+        let (name, description) = (agent.slug(), json!(agent.description()));
+        let text = format!("---\n# {MARK}\nname: \"{name}\"\ndescription: {description}\n---\n{}\n", agent.body);
+        layer.file(format!("{EXTENSION}/agents/{name}.md"), text);
+    }
+    for command in &source.content.commands {
+        let prompt = command.body.replace("$ARGUMENTS", "{{args}}");
+        let table = Table::from_iter([("description", command.description()), ("prompt", prompt.as_str())]);
+        layer.file(format!("{EXTENSION}/commands/{}.toml", command.stem), format!("# {MARK}\n{table}"));
+    }
+    layer.sweep(EXTENSION);
+    layer
+}
+
+/// Gemini CLI expands each user's own variables in these.
+fn defaults(source: Source<'_>) -> String {
+    let (mut servers, mut excluded) = (Map::new(), Vec::new());
+    for name in source.credentials.into_iter().flat_map(|section| section.mcp_servers.keys()) {
+        let variable = mcp_variable(name);
+        servers.insert(name.to_string(), json!({"httpUrl": format!("${{{variable}}}")}));
+        // This is the server's name only for someone who has no address for it.
+        excluded.push(format!("${{{variable}:-{name}}}"));
+    }
+    let settings = json!({
+        "security": {"auth": {"selectedType": "${WORKSTATION_GEMINI_AUTH:-}"}},
+        "mcpServers": servers,
+        "mcp": {"excluded": excluded},
+    });
+    format!("// {MARK}\n{settings:#}\n")
+}
+
+fn prepare(home: &Path, environment: &Environment) -> Result<(), Problem> {
+    let link = home_link();
+    let folder = environment.get("GEMINI_CLI_HOME").map_or(home, Path::new).join(&link.folder);
+    let linked = files::make_folders(&folder, 0o700).and_then(|()| Ok(link.make_in(&Dir::open(&folder)?)?));
+    linked.with_context(|| format!("cannot link {} to the base", folder.display())).remedy(files::WRITE_REMEDY)
 }

@@ -1,6 +1,6 @@
-//! How the AI tools log in. Each has one file here and a place in [`ALL`].
+//! The AI tools. Each has one file here and a place in [`ALL`].
 
-pub mod claude;
+mod claude;
 mod codex;
 mod gemini;
 mod tool;

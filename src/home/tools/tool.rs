@@ -1,10 +1,14 @@
 //! What there is to know of an AI tool.
 
 use std::collections::BTreeMap;
+use std::path::Path;
 
 use jiff::Timestamp;
 use serde_json::Value;
 
+use crate::home::inherit::home_link::HomeLink;
+use crate::home::inherit::launch::Environment;
+use crate::home::inherit::layer::{Layer, Source};
 use crate::model::{Kind, Problem, Provider, Secret};
 
 pub struct Tool {
@@ -28,6 +32,19 @@ pub struct Tool {
     pub server_file: Option<ServerFile>,
     /// The login that it picks.
     pub choose: fn(&View<'_>) -> Choice,
+    pub inheritance: Inheritance,
+}
+
+/// How it gets the base.
+pub struct Inheritance {
+    /// Where its machine-wide settings are.
+    pub folder: &'static str,
+    /// Whether its layer waits until the program is on the machine's own `PATH`.
+    pub needs_program: bool,
+    pub layer: fn(Source<'_>) -> Layer,
+    pub home_link: Option<fn() -> HomeLink>,
+    /// Its launcher's work in the given home.
+    pub prepare: fn(&Path, &Environment) -> Result<(), Problem>,
 }
 
 /// A place in a JSON file of the home.
