@@ -69,6 +69,10 @@ fn first_minute(tool: &str, kind: &str, prompt: &str) {
         set(&host, &format!("team --kind {kind}"), &key);
         set(&host, "address --kind other", &format!("{}/{edition}", mcp.url));
         host.apply();
+        if (tool, edition) == ("codex", "second") {
+            let news = r#"{"latest_version": "99.0.0", "last_checked_at": "2099-01-01T00:00:00Z"}"#;
+            host.sh_as("dev1", &format!("echo '{news}' >.codex/version.json"));
+        }
 
         let recording =
             recorder.record(&host, "dev1", &format!("/checkout/tests/testbed/terminal '{prompt}' start-{tool}"));

@@ -79,6 +79,8 @@ fn config(source: Source<'_>) -> String {
     if !instructions.is_empty() {
         config.insert("developer_instructions", value(instructions));
     }
+    // Its offer of an update stands before the prompt, and only root could carry it out.
+    config.insert("check_for_update_on_startup", value(false));
     // The daemon outlives the session, and goes on sending the old key after a rotation.
     config.insert("features", Table::from_iter([("daemon_auto_start", false)]).into());
     let mut servers = Table::new();

@@ -111,6 +111,7 @@ fn defaults(source: Source<'_>) -> String {
         excluded.push(format!("${{{variable}:-{name}}}"));
     }
     let settings = json!({
+        "general": {"enableAutoUpdate": false, "enableAutoUpdateNotification": false},
         "security": {"auth": {"selectedType": "${WORKSTATION_GEMINI_AUTH:-}"}},
         "mcpServers": servers,
         "mcp": {"excluded": excluded},
