@@ -263,3 +263,18 @@ fn no_address_is_written_to_a_delivered_file_or_through_a_link() {
     host.run("grep -r MARKER /home").exits(1);
     host.assert_converged();
 }
+
+#[test]
+#[ignore = "needs the testbed: run tests/run"]
+fn start_codex_names_own_settings_that_clash_with_the_machines() {
+    let host = Host::cold();
+    host.install("codex");
+    host.converge(&format!("{DEV1}{INHERIT}credentials: {{mcp_servers: {{docs: {{url: 'http://127.0.0.1:1/'}}}}}}\n"));
+    for (own, cause) in [
+        ("[mcp_servers.docs]\ncommand = 'true'", "`docs` has the name of one in the roster"),
+        ("developer_instructions = 'mine'", "hide the instructions"),
+    ] {
+        host.run_as("dev1", &format!("mkdir -p .codex; echo \"{own}\" >.codex/config.toml; start-codex --version"))
+            .says(cause);
+    }
+}

@@ -17,6 +17,7 @@ const KEY: Field = Field { path: AUTH, pointer: "/OPENAI_API_KEY", shares_file: 
 const LAUNCHER: &str = include_str!("../../../skel/start-codex");
 const CONFIG: &str = "/etc/codex/config.toml";
 const AGENTS: &str = "/etc/codex/agents";
+const INSTRUCTIONS: &str = "developer_instructions";
 const SERVERS: &str = "mcp_servers";
 /// It follows the address of each server that the launcher put in a user's settings.
 const SERVER_MARK: &str = " # start-codex keeps this server as the roster has it";
@@ -77,7 +78,7 @@ fn config(source: Source<'_>) -> String {
     let mut config = DocumentMut::new();
     let instructions = source.content.instructions_and_rules();
     if !instructions.is_empty() {
-        config.insert("developer_instructions", value(instructions));
+        config.insert(INSTRUCTIONS, value(instructions));
     }
     // Its offer of an update stands before the prompt, and only root could carry it out.
     config.insert("check_for_update_on_startup", value(false));
@@ -94,17 +95,38 @@ fn config(source: Source<'_>) -> String {
     format!("# {MARK}\n{config}")
 }
 
-/// An address that is secret, or not the same for everyone, can stand only in the user's own settings.
 fn prepare(home: &Path, environment: &Environment) -> Result<(), Problem> {
-    let shared: DocumentMut = std::fs::read_to_string(CONFIG).unwrap_or_default().parse().unwrap_or_default();
+    let read = |path: &Path| std::fs::read_to_string(path).unwrap_or_default().parse().unwrap_or_default();
+    let path = environment.get("CODEX_HOME").map_or(home.join(".codex"), Into::into).join("config.toml");
+    let shared = read(Path::new(CONFIG));
+    set_servers(&path, &shared, environment)?;
+    check_merge(&shared, &read(&path)).map_err(|problem| problem.at(path.display()))
+}
+
+/// Codex merges the machine's settings and the user's key by key.
+fn check_merge(shared: &DocumentMut, own: &DocumentMut) -> Result<(), Problem> {
+    let servers = shared.get(SERVERS).and_then(Item::as_table).into_iter().flat_map(Table::iter);
+    for (name, _) in servers {
+        if own.get(SERVERS).and_then(|servers| servers.get(name)?.get("command")).is_some() {
+            let cause = format!("your MCP server `{name}` has the name of one in the roster, which stops Codex");
+            return Err(Problem::new(cause, "give yours another name"));
+        }
+    }
+    if shared.contains_key(INSTRUCTIONS) && own.contains_key(INSTRUCTIONS) {
+        let cause = format!("your `{INSTRUCTIONS}` hide the instructions and rules of the base");
+        return Err(Problem::new(cause, "move your text to ~/.codex/AGENTS.md, which loads beside them"));
+    }
+    Ok(())
+}
+
+/// An address that is secret, or not the same for everyone, can stand only in the user's own settings.
+fn set_servers(path: &Path, shared: &DocumentMut, environment: &Environment) -> Result<(), Problem> {
     let mut wanted = environment.mcp_servers();
     wanted.retain(|name, _| shared.get(SERVERS).and_then(|servers| servers.get(name)).is_none());
-    let folder = environment.get("CODEX_HOME").map_or(home.join(".codex"), Into::into);
-    let path = folder.join("config.toml");
     if !wanted.is_empty() {
-        check_writable(&path, environment).map_err(|problem| problem.at(path.display()))?;
+        check_writable(path, environment).map_err(|problem| problem.at(path.display()))?;
     }
-    launch::edit(&path, |old| {
+    launch::edit(path, |old| {
         // The parser's own message would quote the line, which may hold a secret.
         let mut config: DocumentMut =
             old.parse().map_err(|_| Problem::new("this is not TOML", "correct it, or move it away"))?;
