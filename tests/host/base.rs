@@ -35,7 +35,7 @@ fn write_base(host: &Host, edition: &str) {
     let described =
         |name: &str| format!("---\nname: {name}-{edition}\ndescription: MARK-{name}-{edition}\n---\nText.\n");
     host.write("/srv/base/CLAUDE.md", format!("MARK-instructions-{edition}\n"));
-    host.write("/srv/base/rules/more.md", format!("MARK-rule-{edition}\n"));
+    host.write("/srv/base/rules/more.md", format!("Ask @MARK-rule-{edition}\n"));
     host.write("/srv/base/skills/skill/SKILL.md", described("skill"));
     host.write("/srv/base/agents/agent.md", described("agent"));
     host.write("/srv/base/commands/command.md", described("command"));
@@ -83,7 +83,7 @@ fn first_minute(tool: &str, kind: &str, prompt: &str) {
         for mark in [format!("mark_mcp_{edition}"), "mark_mcp_all".into()] {
             assert!(body.contains(&mark), "{mark} did not reach the request");
         }
-        assert!(!body.contains("mark_mcp_other"));
+        assert!(!body.contains("mark_mcp_other") && !body.contains("Import failed"));
         assert!(body.matches("MARK-command").count() <= 1);
         host.run(&format!("grep -r '{}/{edition}' /etc", mcp.url)).exits(1);
     }

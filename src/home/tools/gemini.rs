@@ -84,12 +84,13 @@ fn layer(source: Source<'_>) -> Layer {
     layer.file("/etc/gemini-cli/system-defaults.json", defaults(source));
     let manifest = json!({"name": "base", "version": "1.0.0", "description": MARK});
     layer.file(format!("{EXTENSION}/gemini-extension.json"), format!("{manifest:#}\n"));
-    layer.markdown(format!("{EXTENSION}/GEMINI.md"), &source.content.instructions_and_rules());
+    layer.markdown(format!("{EXTENSION}/GEMINI.md"), &without_imports(&source.content.instructions_and_rules()));
     layer.set(format!("{EXTENSION}/skills"), source.folder("skills"));
     // It refuses an agent whose header has Claude Code's names for tools or models.
     for agent in &source.content.agents {
         let (name, description) = (agent.slug(), json!(agent.description()));
-        let text = format!("---\n# {MARK}\nname: \"{name}\"\ndescription: {description}\n---\n{}\n", agent.body);
+        let body = without_inputs(&agent.body);
+        let text = format!("---\n# {MARK}\nname: \"{name}\"\ndescription: {description}\n---\n{body}\n");
         layer.file(format!("{EXTENSION}/agents/{name}.md"), text);
     }
     for command in &source.content.commands {
@@ -99,6 +100,39 @@ fn layer(source: Source<'_>) -> Layer {
     }
     layer.sweep(EXTENSION);
     layer
+}
+
+/// Outside code, it takes any word that starts with `@` for an import, and puts an error in its place.
+fn without_imports(text: &str) -> String {
+    let (mut plain, mut fence, mut rest) = (String::new(), None, text);
+    while let Some(next) = rest.chars().next() {
+        let length = if next == '`' { rest.len() - rest.trim_start_matches('`').len() } else { next.len_utf8() };
+        let (piece, after) = rest.split_at(length);
+        match next {
+            '`' if fence == Some(length) => fence = None,
+            '`' if fence.is_none() && after.contains(piece) => fence = Some(length),
+            '@' if fence.is_none() && plain.chars().next_back().is_none_or(char::is_whitespace) => plain.push('\\'),
+            _ => {}
+        }
+        plain.push_str(piece);
+        rest = after;
+    }
+    plain
+}
+
+/// In an agent, it takes `${WORD}` for an input, and fails for want of it.
+fn without_inputs(text: &str) -> String {
+    let mut pieces = text.split("${");
+    let mut plain = pieces.next().unwrap_or_default().to_owned();
+    for piece in pieces {
+        match piece.split_once('}') {
+            Some((word, rest)) if word.chars().all(|c| c.is_ascii_alphanumeric() || c == '_') => {
+                plain.extend(["${", word, ":-}", rest]);
+            }
+            _ => plain.extend(["${", piece]),
+        }
+    }
+    plain
 }
 
 /// Gemini CLI expands each user's own variables in these.
@@ -124,4 +158,15 @@ fn prepare(home: &Path, environment: &Environment) -> Result<(), Problem> {
     let folder = environment.get("GEMINI_CLI_HOME").map_or(home, Path::new).join(&link.folder);
     let linked = files::make_folders(&folder, 0o700).and_then(|()| Ok(link.make_in(&Dir::open(&folder)?)?));
     linked.with_context(|| format!("cannot link {} to the base", folder.display())).remedy(files::WRITE_REMEDY)
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn only_what_it_would_take_for_an_import_or_an_input_is_changed() {
+        assert_eq!(without_imports("@a b@c `x @d` é @e\n```\n@f\n```"), "\\@a b@c `x @d` é \\@e\n```\n@f\n```");
+        assert_eq!(without_inputs("${HOME}x ${A:-b} $C ${"), "${HOME:-}x ${A:-b} $C ${");
+    }
 }
