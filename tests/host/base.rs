@@ -155,6 +155,8 @@ fn the_layer_copies_only_what_is_public_and_removes_only_what_is_ours() {
 
     host.apply().says("someone else made /etc/codex/config.toml").says("link.md is a link").says("closed.md is closed");
     host.run("grep -r MARKER /etc").exits(1);
+    host.write("/srv/base/skills/bare/SKILL.md", "Text.\n");
+    host.apply().says("only Claude Code loads these skills: bare");
     assert_eq!(host.sh("ls /etc/codex/agents"), "own.toml\nreviewer.toml");
 
     host.sh("mv /srv/base /srv/away");

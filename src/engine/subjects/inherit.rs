@@ -13,7 +13,7 @@ use crate::home::inherit::{self, Base, machine};
 use crate::home::probe::Probe;
 use crate::home::worker::{self, Job};
 use crate::home::{self, swap, tools};
-use crate::model::{Change, Plan, Problem, Topic};
+use crate::model::{Change, Plan, Problem, Topic, listed};
 use crate::report::checks::Checks;
 use crate::roster::{Member, User};
 use crate::sys::dir::Entry;
@@ -60,6 +60,11 @@ impl Inherit<'_> {
         };
         for problem in &content.left_out {
             plan.steps.warn(None, Topic::INHERIT, problem.clone());
+        }
+        if self.layers.len() > 1 && !content.incomplete_skills.is_empty() {
+            let cause = format!("only Claude Code loads these skills: {}", listed(&content.incomplete_skills));
+            let remedy = "give each SKILL.md a header with `name` and `description`";
+            plan.steps.warn(None, Topic::INHERIT, Problem::new(cause, remedy));
         }
         let mut edits = Plan::default();
         for layer in &self.layers {

@@ -45,6 +45,8 @@ pub struct Content {
     pub commands: Vec<Page>,
     /// Why something was not taken.
     pub left_out: Vec<Problem>,
+    /// The skills that only Claude Code accepts, for want of a name or a description.
+    pub incomplete_skills: Vec<String>,
 }
 
 impl Page {
@@ -86,6 +88,24 @@ fn open_if_public(path: &Path) -> io::Result<Option<Dir>> {
     Ok((dir.mode()? & 0o004 != 0).then_some(dir))
 }
 
+fn incomplete_skills(base: &Dir) -> io::Result<Vec<String>> {
+    let Entry::Is((skills, names)) = base.listed_folder("skills", MAX_NAMES)? else { return Ok(Vec::new()) };
+    let mut incomplete = Vec::new();
+    for name in names {
+        if let Entry::Is((file, found)) = skills.folder(&name)?.and_then(|skill| skill.file("SKILL.md"))?
+            && found.len() <= MAX_BYTES
+        {
+            let text = String::from_utf8_lossy(&read_up_to(&file, found.len())?).into_owned();
+            let header = Page::parse(String::new(), &text).header;
+            if header.name.is_none() || header.description.is_none() {
+                incomplete.push(name.to_string_lossy().into_owned());
+            }
+        }
+    }
+    incomplete.sort();
+    Ok(incomplete)
+}
+
 impl Content {
     pub fn read(base: &Path) -> Result<Self, Problem> {
         let read = || {
@@ -103,6 +123,7 @@ impl Content {
             content.rules = content.pages(&dir, "rules", base, "")?;
             content.agents = content.pages(&dir, "agents", base, "")?;
             content.commands = content.pages(&dir, "commands", base, "")?;
+            content.incomplete_skills = incomplete_skills(&dir)?;
             io::Result::Ok(content)
         };
         read()
