@@ -61,6 +61,7 @@ fn the_author_follows_the_roster_until_the_user_chooses_otherwise() {
     host.converge(&(user("mira", MIRA) + &noor));
     assert_eq!(author(&host, "mira"), AUTHOR);
     assert_eq!(host.sh("ls /home/noor/.config/git"), "ignore");
+    assert_eq!(author(&host, "noor"), "noor.login <noor@example.com>");
 
     host.sh_as("mira", "git config --global user.email own@example.org");
     host.converge(&(user("mira", ", name: Mira New, email: mira@example.com") + &noor));

@@ -16,6 +16,8 @@ const IDENTITY: &str = ".config/workstation/gitconfig";
 /// It only includes [`IDENTITY`], since `git config --global` edits it. The include cannot be machine-wide: a `~` in
 /// /etc/gitconfig stops git for every program that runs without `$HOME`.
 const GIT_CONFIG: &str = ".config/git/config";
+/// It takes that place where `~/.config/git` is the user's. Claude Code makes that folder, for an `ignore` file.
+const HOME_CONFIG: &str = ".gitconfig";
 
 struct GitIdentity<'a> {
     /// The roster's own [`GIT_CONFIG`], which takes the place of ours.
@@ -31,6 +33,8 @@ fn observe(Scope { context, .. }: Scope<'_>, _: Option<Occasion>) -> Option<Boxe
 struct Files {
     identity: HomeFile,
     lacks_git_config: bool,
+    /// Neither of git's two files exists.
+    lacks_any_config: bool,
 }
 
 impl<'a> Subject<'a> for GitIdentity<'a> {
@@ -54,10 +58,26 @@ impl<'a> Subject<'a> for GitIdentity<'a> {
             Ownership::Theirs(_) | Ownership::Blocked(_) => return,
         };
         let is_declared = self.declared.is_some_and(|item| includes(item.users.as_ref(), user));
-        if found.lacks_git_config && wanted.is_some() && !is_declared {
-            let content = include_str!("../../../skel/gitconfig").to_owned();
-            let edit = Edit::new(GIT_CONFIG, None, Some(content), &mut record.files);
-            home.steps.jobs.push(Change::add(user, TOPIC, format!("write ~/{GIT_CONFIG}")).then(Job::File(edit)));
+        let is_first = old.is_none() && !record.files.knows(GIT_CONFIG);
+        let place = if found.lacks_git_config {
+            Some(GIT_CONFIG)
+        } else {
+            (is_first && found.lacks_any_config).then_some(HOME_CONFIG)
+        };
+        match place {
+            _ if wanted.is_none() || is_declared => {}
+            Some(path) => {
+                let content = include_str!("../../../skel/gitconfig").to_owned();
+                let edit = Edit::new(path, None, Some(content), &mut record.files);
+                home.steps.jobs.push(Change::add(user, TOPIC, format!("write ~/{path}")).then(Job::File(edit)));
+            }
+            None if is_first && !record.files.knows(HOME_CONFIG) => {
+                let cause = "their git configuration is their own, so it does not get their name from the roster";
+                let remedy =
+                    format!("if git asks who they are, they run: git config --global include.path ~/{IDENTITY}");
+                home.steps.warn(user, TOPIC, Problem::new(cause, remedy));
+            }
+            None => {}
         }
         if old != wanted.as_deref().map(str::as_bytes) {
             let change = match old {
@@ -82,7 +102,11 @@ fn read(home: Entry<&Dir>, owner: Uid, made_git_folder: bool) -> io::Result<File
         }
         Entry::Is(_) | Entry::Other(_) => false,
     };
-    Ok(Files { identity, lacks_git_config })
+    let lacks_any_config = !lacks_git_config
+        && matches!(identity, Entry::Absent)
+        && matches!(file::observe(config.as_ref(), "git/config", owner)?, Entry::Absent)
+        && matches!(file::observe(home, HOME_CONFIG, owner)?, Entry::Absent);
+    Ok(Files { identity, lacks_git_config, lacks_any_config })
 }
 
 /// Without a name, git takes the account's comment, which is their login.
