@@ -298,6 +298,13 @@ fn withdraw<'a>(holder: &'a Holder, excess: &mut Excess<'a>) -> Result<(), Probl
         Err(_) if written.is_empty() || !account.home.exists() => return Ok(()),
         Err(problem) => return Err(problem),
     };
+    let own_logins = home::file::observe(Entry::Is(&dir), home::logins::PATH, account.uid);
+    if !matches!(own_logins, Ok(Entry::Absent)) {
+        excess.remains.push("their own logins and variables, in ~/.config/workstation".into());
+    }
+    if !written.is_empty() {
+        excess.remains.push("what their tools have copied from a delivered credential, such as an MCP address".into());
+    }
     let found = HomeFiles::read(Entry::Is(&dir), account.uid, std::iter::empty(), &mut written);
     let found = found.map_err(|error| home::unreadable(account, &error))?;
     for path in written.clone().paths() {
