@@ -79,6 +79,15 @@ impl Checked for Kind {
 impl Provider {
     pub const ALL: [Self; 6] = [Self::Claude, Self::Codex, Self::Gemini, Self::Factory, Self::Github, Self::Git];
 
+    /// By its own name, or by that of one of its kinds.
+    pub fn named(text: &str) -> Result<(Self, Option<Kind>), Problem> {
+        let by_kind = Kind::parse(text).ok().and_then(|kind| Some((kind.provider()?, Some(kind))));
+        let found = by_kind.or_else(|| Some((Self::ALL.into_iter().find(|provider| provider.as_str() == text)?, None)));
+        found.ok_or_else(|| {
+            Problem::new("there is no such provider", format!("use one of: {}", listed(Self::ALL.map(Self::as_str))))
+        })
+    }
+
     /// In the order in which the tool prefers them.
     pub fn kinds(self) -> Vec<Kind> {
         KINDS

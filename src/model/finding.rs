@@ -20,6 +20,7 @@ impl Topic {
     pub const KUBECONFIG: Self = Self("kubeconfig");
     pub const SERVER: Self = Self("server");
     pub const ROUTES: Self = Self("routes");
+    pub const GATEWAY: Self = Self("gateway");
     pub const CLONE: Self = Self("clone");
     pub const SETUP: Self = Self("setup");
     pub const CAPACITY: Self = Self("capacity");

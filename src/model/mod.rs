@@ -11,6 +11,7 @@ mod plan;
 mod problem;
 mod secret;
 mod tier;
+mod token;
 
 pub use account::Account;
 pub use credential::{Credential, CredentialSource, Kind, Owner, Provider};
@@ -23,3 +24,4 @@ pub use plan::{Change, Effect, Plan, State, Step};
 pub use problem::{Problem, Remedy};
 pub use secret::Secret;
 pub use tier::Tier;
+pub use token::random_token;

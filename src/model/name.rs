@@ -307,12 +307,19 @@ impl GroupName {
 
 impl ServiceName {
     /// The per-user server, which every roster has.
+    pub const T3: &str = "t3-serve";
+
     pub fn t3() -> Self {
-        Self("t3-serve".to_owned())
+        Self(Self::T3.to_owned())
+    }
+
+    /// What serves a user's page and terminal, behind the gateway.
+    pub fn page() -> Self {
+        Self("provision-users-page".to_owned())
     }
 
     pub fn is_t3(&self) -> bool {
-        self.0 == "t3-serve"
+        self.0 == Self::T3
     }
 
     pub fn unit(&self, user: &UserName) -> String {

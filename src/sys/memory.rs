@@ -3,7 +3,7 @@
 use anyhow::Context;
 use procfs::{Current, Meminfo, MemoryPressure};
 
-use crate::model::{Problem, Remedy};
+use crate::model::{Problem, Remedy, Uid};
 
 /// In bytes.
 #[derive(Clone, Copy, Debug, Default)]
@@ -27,4 +27,12 @@ impl Memory {
             stalled: MemoryPressure::current().map_or(0.0, |pressure| pressure.some.avg300),
         })
     }
+}
+
+/// What one user's processes hold that no file backs, in bytes.
+pub fn used_by(uid: Uid) -> Option<u64> {
+    let theirs = procfs::process::all_processes().ok()?.flatten().filter(|process| process.uid().ok() == Some(uid.0));
+    let pages: u64 =
+        theirs.filter_map(|process| process.statm().ok()).map(|held| held.resident.saturating_sub(held.shared)).sum();
+    Some(pages * procfs::page_size())
 }

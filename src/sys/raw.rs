@@ -51,3 +51,10 @@ pub fn owning_user_namespace(namespace: &File) -> io::Result<File> {
     // SAFETY: this request takes no argument, and returns a new descriptor that nothing else owns.
     unsafe { Ok(File::from_raw_fd(Errno::result(libc::ioctl(namespace.as_raw_fd(), libc::NS_GET_USERNS))?)) }
 }
+
+/// Has the kernel kill the command's process when the thread that starts it ends, however that ends.
+pub fn end_with_this_thread(command: &mut std::process::Command) {
+    use std::os::unix::process::CommandExt;
+    // SAFETY: between fork and exec this makes one system call, and neither allocates nor locks.
+    unsafe { command.pre_exec(|| Ok(nix::sys::prctl::set_pdeathsig(nix::sys::signal::Signal::SIGKILL)?)) };
+}

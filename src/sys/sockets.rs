@@ -4,8 +4,8 @@ use std::collections::BTreeMap;
 
 use anyhow::{Context, bail};
 use netlink_packet_core::{NLM_F_DUMP, NLM_F_REQUEST, NetlinkHeader, NetlinkMessage, NetlinkPayload};
-use netlink_packet_sock_diag::inet::{ExtensionFlags, InetRequest, SocketId, StateFlags};
-use netlink_packet_sock_diag::{AF_INET, AF_INET6, IPPROTO_TCP, SockDiagMessage};
+use netlink_packet_sock_diag::inet::{ExtensionFlags, InetRequest, InetResponseHeader, SocketId, StateFlags};
+use netlink_packet_sock_diag::{AF_INET, AF_INET6, IPPROTO_TCP, SockDiagMessage, TCP_ESTABLISHED, TCP_SYN_RECV};
 use netlink_sys::Socket;
 use netlink_sys::protocols::NETLINK_SOCK_DIAG;
 use procfs::ProcError;
@@ -28,15 +28,55 @@ fn from_netlink() -> anyhow::Result<Listeners> {
     let socket = Socket::new(NETLINK_SOCK_DIAG)?;
     let mut listeners = Listeners::new();
     for (family, socket_id) in [(AF_INET, SocketId::new_v4()), (AF_INET6, SocketId::new_v6())] {
-        socket.send(&request(family, socket_id), 0)?;
+        socket.send(&request(family, socket_id, NLM_F_DUMP), 0)?;
         receive(&socket, &mut listeners)?;
     }
     Ok(listeners)
 }
 
-fn request(family: u8, socket_id: SocketId) -> Vec<u8> {
+/// The account at the far end of our connection from the port `client` to the port `server`, both on 127.0.0.1.
+/// To ask who listens is not enough: that may have changed since the connection was made.
+pub fn server_of(server: Port, client: Port) -> Option<Uid> {
+    let ask = || {
+        let socket = Socket::new(NETLINK_SOCK_DIAG)?;
+        // No connection comes from port 0, so this finds the listener.
+        let listener = look_up(&socket, server, Port(0))?;
+        anyhow::Ok(match look_up(&socket, server, client)? {
+            Some(accepted) if accepted.inode != 0 => Some(Uid(accepted.uid)),
+            // It still waits in a queue, so that queue's listener was there a moment ago.
+            Some(waiting) if [TCP_ESTABLISHED, TCP_SYN_RECV].contains(&waiting.state) => {
+                listener.map(|found| Uid(found.uid))
+            }
+            _ => None,
+        })
+    };
+    ask().unwrap_or_else(|_| from_proc().ok()?.get(&server).copied())
+}
+
+fn look_up(socket: &Socket, local: Port, remote: Port) -> anyhow::Result<Option<InetResponseHeader>> {
+    let loopback = std::net::Ipv4Addr::LOCALHOST.into();
+    let socket_id = SocketId {
+        source_port: local.0,
+        destination_port: remote.0,
+        source_address: loopback,
+        destination_address: loopback,
+        interface_id: 0,
+        cookie: [0xff; 8],
+    };
+    socket.send(&request(AF_INET, socket_id, 0), 0)?;
+    let mut datagram = Vec::with_capacity(4096);
+    socket.recv(&mut datagram, 0)?;
+    match NetlinkMessage::<SockDiagMessage>::deserialize(&datagram)?.payload {
+        NetlinkPayload::InnerMessage(SockDiagMessage::InetResponse(reply)) => Ok(Some(reply.header)),
+        // A kernel that lacks the module gives the same error as one that finds no socket.
+        _ if from_netlink().is_ok() => Ok(None),
+        other => bail!("the kernel answered {other:?}"),
+    }
+}
+
+fn request(family: u8, socket_id: SocketId, flags: u16) -> Vec<u8> {
     let mut header = NetlinkHeader::default();
-    header.flags = NLM_F_REQUEST | NLM_F_DUMP;
+    header.flags = NLM_F_REQUEST | flags;
     let (extensions, states) = (ExtensionFlags::empty(), StateFlags::LISTEN);
     let request = InetRequest { family, protocol: IPPROTO_TCP, extensions, states, socket_id };
     let mut message = NetlinkMessage::new(header, SockDiagMessage::InetRequest(request).into());
@@ -84,6 +124,20 @@ fn from_proc() -> Result<Listeners, ProcError> {
 #[cfg(test)]
 mod tests {
     use super::*;
+
+    #[test]
+    fn the_far_end_is_known_before_and_after_it_accepts_and_not_once_it_is_gone() {
+        let listener = std::net::TcpListener::bind("127.0.0.1:0").unwrap();
+        let client = std::net::TcpStream::connect(listener.local_addr().unwrap()).unwrap();
+        let ask = || server_of(Port(client.peer_addr().unwrap().port()), Port(client.local_addr().unwrap().port()));
+        let me = Some(Uid(nix::unistd::geteuid().as_raw()));
+        assert_eq!(ask(), me);
+        let accepted = listener.accept().unwrap();
+        drop(listener);
+        assert_eq!(ask(), me);
+        drop(accepted);
+        assert_eq!(ask(), None);
+    }
 
     #[test]
     fn both_ways_find_each_of_many_listeners_and_its_owner() {
