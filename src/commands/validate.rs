@@ -57,6 +57,9 @@ fn check_named_files(roster: &Roster) -> Vec<Finding> {
     for path in roster.services.values().filter_map(|service| service.template.as_deref()) {
         check(Topic::SERVER, &[path], &|| units::read_template(path, Trust::Waived).err());
     }
+    if let Some(path) = roster.proxy_secret_file() {
+        check(Topic::GATEWAY, &[path], &|| None);
+    }
     if let Some(path) = &roster.host.packages {
         check(Topic::SETUP, &[path], &|| setup::read_packages(roster, Trust::Waived).err()?.into_iter().next());
     }

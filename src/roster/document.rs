@@ -5,6 +5,7 @@ use std::path::{Path, PathBuf};
 
 use super::credentials::{Credentials, Reference, StoreKind};
 use super::decode::{Decode, Reader, section};
+use super::gateway::Gateway;
 use super::locator::GitUrl;
 use super::machine::{Capacity, Host, Offboard};
 use super::sections::{Inherit, PortRange, Repo, Service, TierGrants, TierName};
@@ -37,6 +38,8 @@ section! {
         tiers: BTreeMap<TierName, TierGrants>,
         /// Settings of the machine and of the run.
         host: Host = Host::default(),
+        /// The front door: a web page, a terminal and t3 for each user, behind one port.
+        gateway: Option<Gateway>,
         /// Limits, so that one user cannot use up the host.
         capacity: Option<Capacity>,
     }
@@ -77,6 +80,12 @@ impl Roster {
                     "remove the key; `parked` stops one user's",
                 );
             }
+            if service.web && service.ports.is_none() && !name.is_t3() {
+                refuse(format!("the gateway has no port at which to reach `{name}`"), "add `ports`");
+            }
+            if *name == ServiceName::page() {
+                refuse(format!("`{name}` is the gateway's own unit"), "choose another name");
+            }
             let overlaps = |other: &Service| {
                 let ranges = service.ports.as_ref().zip(other.ports.as_ref());
                 ranges.is_some_and(|(a, b)| a.0.start() <= b.0.end() && b.0.start() <= a.0.end())
@@ -114,6 +123,7 @@ impl Roster {
             .chain(cluster)
             .chain(self.authentik.iter().map(|section| &section.token_file))
             .chain(self.credentials.iter().map(|section| &section.key_file))
+            .chain(self.proxy_secret_file())
             .cloned()
             .collect()
     }
@@ -136,6 +146,7 @@ impl Roster {
             .chain([&self.host.packages, &self.host.tools])
             .flatten()
             .chain(role)
+            .chain(self.proxy_secret_file())
             .chain(self.authentik.iter().map(|section| &section.token_file));
         all.map(PathBuf::as_path).chain(self.managed_settings()).collect()
     }
@@ -155,6 +166,14 @@ impl Roster {
             .chain(&self.host.scan_waivers)
             .chain([&self.offboard.archive_dir]);
         urls.filter_map(GitUrl::local_path).chain(self.base()).chain(written.map(PathBuf::as_path)).collect()
+    }
+
+    pub fn proxy_secret_file(&self) -> Option<&PathBuf> {
+        Some(&self.gateway.as_ref()?.proxy.as_ref()?.secret_file)
+    }
+
+    pub fn has_private_ports(&self) -> bool {
+        self.host.private_ports.unwrap_or(self.gateway.is_some())
     }
 
     pub fn service_timeout(&self) -> std::time::Duration {
@@ -187,6 +206,7 @@ impl Roster {
             ("authentik", self.authentik.is_none()),
             ("credentials", self.credentials_in_use().is_none()),
             ("capacity", self.capacity.is_none()),
+            ("gateway", self.gateway.is_none()),
         ];
         parts.into_iter().filter_map(|(name, off)| off.then_some(name)).collect()
     }

@@ -38,6 +38,11 @@ impl LastDay {
         self.number - now.as_second().div_euclid(DAY_SECONDS)
     }
 
+    /// The first moment without access.
+    pub fn end(self) -> Option<Timestamp> {
+        Timestamp::from_second((self.number + 1) * DAY_SECONDS).ok()
+    }
+
     pub fn is_after_shadow_field(self, field: &str) -> bool {
         field.parse().is_ok_and(|first_closed: i64| (0..=self.number).contains(&first_closed))
     }

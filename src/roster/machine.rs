@@ -21,6 +21,8 @@ section! {
         metrics_file: Option<PathBuf>,
         /// Files and folders that `doctor` leaves out of its scan for secrets.
         scan_waivers: Vec<PathBuf>,
+        /// Whether each user's ports refuse every other user; on with `gateway`.
+        private_ports: Option<bool>,
     }
 }
 
@@ -89,6 +91,8 @@ section! {
         member: Option<Branch>,
         /// Install it only where the roster has a `kubernetes` section.
         only_with_kubernetes: bool = false,
+        /// Install it only where the roster has a `gateway` section.
+        only_with_gateway: bool = false,
     }
 }
 

@@ -3,6 +3,7 @@
 mod credentials;
 mod decode;
 mod document;
+mod gateway;
 mod last_day;
 mod locator;
 mod machine;
@@ -20,6 +21,7 @@ use std::path::{Path, PathBuf};
 
 pub use credentials::*;
 pub use document::Roster;
+pub use gateway::{Gateway, Listen, Proxy};
 pub use last_day::LastDay;
 pub use locator::{GitUrl, WebUrl};
 pub use machine::*;

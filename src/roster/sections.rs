@@ -74,6 +74,8 @@ section! {
         template: Option<PathBuf>,
         /// Who gets it; everyone, without it.
         users: Option<BTreeSet<UserName>>,
+        /// Whether the gateway serves it, at `/_workstation/apps/SERVICE/`.
+        web: bool = false,
     }
 }
 

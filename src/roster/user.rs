@@ -48,6 +48,7 @@ const RESERVED: &[&str] = &[
     "libvirt",
     "sshd",
     "systemd-journal",
+    "provision-gateway",
 ];
 
 pub fn is_reserved(name: &str) -> bool {
