@@ -7,7 +7,7 @@ use jiff::Timestamp;
 
 use super::checked::checked;
 use crate::commands::{auth, creds};
-use crate::model::{Checked, CredentialName, CredentialSource, Kind, Provider, UserName, VariableName};
+use crate::model::{CredentialName, CredentialSource, Kind, Provider, UserName, VariableName};
 
 #[derive(Debug, Subcommand)]
 pub enum Creds {
@@ -137,11 +137,8 @@ fn kind(text: &str) -> Result<Kind, String> {
     if text == "other" { Ok(Kind::Other) } else { checked(text).map_err(|remedy| remedy + ", other") }
 }
 
-fn provider(text: &str) -> Result<(Provider, Option<Kind>), &'static str> {
-    let by_kind = Kind::parse(text).ok().and_then(|kind| Some((kind.provider()?, Some(kind))));
-    by_kind
-        .or_else(|| Some((Provider::ALL.into_iter().find(|provider| provider.as_str() == text)?, None)))
-        .ok_or("use claude, codex, gemini, factory, github or git")
+fn provider(text: &str) -> Result<(Provider, Option<Kind>), String> {
+    Provider::named(text).map_err(|problem| problem.remedy)
 }
 
 fn date(text: &str) -> Result<Timestamp, &'static str> {

@@ -10,7 +10,6 @@ pub fn is_interactive() -> bool {
     io::stdin().is_terminal()
 }
 
-/// A single line loses its line end, as `echo` adds one. Several lines stay exactly as they are.
 pub fn read_or_nothing(prompt: &str) -> Result<Option<Secret>, Problem> {
     let read = || {
         if is_interactive() {
@@ -21,7 +20,12 @@ pub fn read_or_nothing(prompt: &str) -> Result<Option<Secret>, Problem> {
     let whole = Secret::new(
         read().context("cannot read the value").remedy("give it as UTF-8 text; put a binary value in base64")?,
     );
-    let text = whole.expose().trim_start_matches('\u{feff}');
+    tidy(whole.expose())
+}
+
+/// A single line loses its line end, as `echo` adds one. Several lines stay exactly as they are.
+pub fn tidy(text: &str) -> Result<Option<Secret>, Problem> {
+    let text = text.trim_start_matches('\u{feff}');
     let line =
         text.strip_suffix('\n').map(|line| line.strip_suffix('\r').unwrap_or(line)).filter(|line| !line.contains('\n'));
     let value = Secret::new(line.unwrap_or(text));

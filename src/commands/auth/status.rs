@@ -50,11 +50,11 @@ impl From<CredentialSource> for Source {
 
 #[derive(Serialize)]
 pub struct Row {
-    provider: Provider,
+    pub provider: Provider,
     kind: Option<&'static str>,
     pub source: Option<Source>,
-    name: Option<String>,
-    expires: Option<Timestamp>,
+    pub name: Option<String>,
+    pub expires: Option<Timestamp>,
     pub notes: Vec<String>,
 }
 
@@ -81,9 +81,16 @@ impl Row {
 
 #[derive(Serialize)]
 pub struct VariableRow {
-    name: VariableName,
-    source: Source,
+    pub name: VariableName,
+    pub source: Source,
     pub notes: Vec<String>,
+}
+
+#[derive(Serialize)]
+pub struct Summary {
+    pub source: CredentialSource,
+    pub providers: Vec<Row>,
+    pub variables: Vec<VariableRow>,
 }
 
 pub struct Status<'a> {
@@ -103,14 +110,14 @@ impl<'a> Status<'a> {
         Ok(Self { home, logins: Logins::load(home)?, env_file, surroundings: Surroundings::observe(user)? })
     }
 
-    /// For the answer to a change, which the present shell cannot have seen.
-    pub fn after_change(user: &'a nix::unistd::User) -> Result<Self, Problem> {
+    /// For their page, and for the answer to a change, which the present shell cannot have seen.
+    pub fn for_new_shell(user: &'a nix::unistd::User) -> Result<Self, Problem> {
         let mut status = Self::observe(user)?;
         status.surroundings.this_shell = status.surroundings.new_shell.clone();
         Ok(status)
     }
 
-    pub fn own_source(&self) -> Source {
+    fn own_source(&self) -> Source {
         self.logins.source().into()
     }
 
@@ -180,7 +187,7 @@ impl<'a> Status<'a> {
         if let Some((unit, variables)) = server
             && self.choice(provider, variables).login != login
         {
-            row.notes.push(format!("{unit} keeps the login that it started with, until it is restarted"));
+            row.notes.push(format!("your server `{unit}` keeps the login that it started with, until you restart it"));
         }
         row.notes.extend(tools::of(provider).and_then(|tool| self.surroundings.stale_daemon(self.home, tool)));
         row
@@ -227,7 +234,7 @@ impl<'a> Status<'a> {
         if let Some((unit, variables)) = &self.surroundings.server
             && variables.get(&**name) != in_shell
         {
-            row.notes.push(format!("{unit} gets it when it is restarted"));
+            row.notes.push(format!("your server `{unit}` gets it when you restart it"));
         }
         let kept = variables::replaced_path(name);
         if self.home.join(&kept).exists() {
@@ -236,12 +243,19 @@ impl<'a> Status<'a> {
         row
     }
 
-    pub fn show(&self, invocation: &Invocation) {
-        let rows = Provider::ALL.map(|provider| self.row(provider));
+    pub fn summary(&self) -> Summary {
         let in_force = self.logins.variables.in_force(self.logins.source());
-        let variables: Vec<_> = in_force.into_iter().map(|(name, value)| self.variable_row(name, value)).collect();
-        let json = serde_json::json!({"source": self.logins.source(), "providers": rows, "variables": variables});
-        invocation.print(&json, |out| {
+        Summary {
+            source: self.logins.source(),
+            providers: Provider::ALL.map(|provider| self.row(provider)).into(),
+            variables: in_force.into_iter().map(|(name, value)| self.variable_row(name, value)).collect(),
+        }
+    }
+
+    pub fn show(&self, invocation: &Invocation) {
+        let summary = self.summary();
+        let Summary { providers: rows, variables, .. } = &summary;
+        invocation.print(&summary, |out| {
             let cells = |row: &Row| {
                 [
                     row.provider.as_str().into(),

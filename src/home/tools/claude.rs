@@ -21,6 +21,7 @@ const KEY_TAIL: usize = 20;
 
 pub const TOOL: Tool = Tool {
     provider: Provider::Claude,
+    title: "Claude Code",
     program: "claude",
     flow: &["auth", "login"],
     login: LOGIN,

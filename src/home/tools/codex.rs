@@ -24,6 +24,7 @@ const SERVER_MARK: &str = " # start-codex keeps this server as the roster has it
 
 pub const TOOL: Tool = Tool {
     provider: Provider::Codex,
+    title: "Codex",
     program: "codex",
     flow: &["login", "--device-auth"],
     login: LOGIN,

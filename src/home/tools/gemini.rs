@@ -25,6 +25,7 @@ const EXTENSION: &str = "/etc/gemini-cli/base";
 
 pub const TOOL: Tool = Tool {
     provider: Provider::Gemini,
+    title: "Gemini CLI",
     program: "gemini",
     flow: &[],
     login: LOGIN,

@@ -13,6 +13,7 @@ use crate::model::{Kind, Problem, Provider, Secret};
 
 pub struct Tool {
     pub provider: Provider,
+    pub title: &'static str,
     pub program: &'static str,
     /// The arguments that start its own login.
     pub flow: &'static [&'static str],
