@@ -17,5 +17,6 @@ mod secrets;
 mod services;
 mod source;
 mod sys;
+mod web;
 
 pub use cli::run;
