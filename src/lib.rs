@@ -6,6 +6,7 @@ mod engine;
 #[cfg(test)]
 mod fuzz;
 mod gated;
+mod gateway;
 mod home;
 mod host;
 mod ledger;

@@ -1,12 +1,16 @@
 //! `status`: a plan, shown by user.
 
 use std::collections::BTreeMap;
+use std::path::Path;
 
 use super::{Exit, Invocation, Outcome, require_root};
-use crate::engine::{self, Context, Options};
-use crate::model::{Finding, ServiceName, Topic, UserName};
+use crate::engine::{self, Context, Options, RunPlan};
+use crate::model::{Finding, Problem, ServiceName, Topic, UserName};
+use crate::report::Report;
 use crate::report::status::{LastRun, Row, Status};
 use crate::roster::User;
+use crate::sys::files;
+use crate::{host, web};
 
 pub fn run(invocation: &Invocation) -> Outcome {
     require_root()?;
@@ -17,7 +21,24 @@ pub fn run(invocation: &Invocation) -> Outcome {
 
 fn gather(context: &Context) -> Status {
     let clients = context.clients();
-    let plan = engine::plan(context, &clients, Options::default());
+    of_plan(context, &engine::plan(context, &clients, Options::default()))
+}
+
+/// Leaves the outcome of a run where the gateway shows it to admins. `planned` is how things stood before it.
+pub fn publish(invocation: &Invocation, planned: Status, report: &Report) -> Result<(), Problem> {
+    let afresh = (!report.changes.is_empty()).then(|| invocation.context().ok()).flatten();
+    let mut status = afresh.map_or(planned, |context| gather(&context));
+    let is_new = |finding: &&Finding| {
+        finding.is_error() && !status.findings.iter().any(|known| known.problem == finding.problem)
+    };
+    let failures: Vec<Finding> = report.findings.iter().filter(is_new).cloned().collect();
+    status.findings.extend(failures);
+    status.last_run = LastRun::load();
+    let json = format!("{}\n", serde_json::json!(status));
+    files::write(Path::new(web::STATUS), json.as_bytes(), web::routes::readable_by(host::gateway::group()?))
+}
+
+pub fn of_plan(context: &Context, plan: &RunPlan<'_>) -> Status {
     let users = context.users();
     let states: BTreeMap<_, _> =
         plan.steps.states.iter().map(|state| ((&state.user, state.subject), state.word)).collect();

@@ -1,14 +1,19 @@
 //! A run's figures, for the textfile collector of Prometheus's `node_exporter`.
 
 use std::fmt::{Display, Write as _};
-use std::path::Path;
+use std::path::{Path, PathBuf};
 
 use super::status::LastRun;
 use crate::model::Problem;
+use crate::roster::Roster;
 use crate::sys::dir::Attributes;
 use crate::sys::files;
 
 pub const DEFAULT_PATH: &str = "/var/lib/prometheus/node-exporter/provision-users.prom";
+
+pub fn path(roster: &Roster) -> PathBuf {
+    roster.host.metrics_file.clone().unwrap_or_else(|| DEFAULT_PATH.into())
+}
 
 #[derive(Debug, Default)]
 pub struct Metrics(String);
@@ -34,7 +39,8 @@ impl Metrics {
     }
 
     fn head(&mut self, name: &str, help: &str) {
-        let _ = writeln!(self.0, "# HELP provision_users_{name} {help}\n# TYPE provision_users_{name} gauge");
+        let kind = if name.ends_with("_total") { "counter" } else { "gauge" };
+        let _ = writeln!(self.0, "# HELP provision_users_{name} {help}\n# TYPE provision_users_{name} {kind}");
     }
 
     pub fn gauge(&mut self, name: &str, help: &str, value: impl Display) {
@@ -42,7 +48,7 @@ impl Metrics {
         let _ = writeln!(self.0, "provision_users_{name} {value}");
     }
 
-    /// The label's values must be plain words.
+    /// The label's values must be plain words. A name that ends in `_total` makes them counters.
     pub fn gauges(
         &mut self,
         name: &str,
