@@ -5,9 +5,11 @@ use clap::{Args, Parser, Subcommand};
 
 use super::checked::checked;
 use super::credentials::{Auth, Creds};
-use crate::commands::{rehearse, watch};
+use crate::commands::{page, rehearse, restart, watch};
+use crate::gateway;
 use crate::home::inherit::launch;
 use crate::home::worker;
+use crate::host::firewall;
 use crate::ledger::Stage;
 use crate::model::UserName;
 
@@ -65,6 +67,9 @@ pub enum Command {
     Rehearse {
         #[command(flatten)]
         converge: Converge,
+        /// Keep the view up, with a gateway on loopback, and print a link for each non-admin
+        #[arg(long)]
+        web: bool,
         /// A command to run in the view afterwards, such as `bash`
         #[arg(last = true)]
         command: Vec<OsString>,
@@ -94,6 +99,12 @@ pub enum Command {
         #[command(subcommand)]
         command: Option<Auth>,
     },
+    /// Print a one-time link that signs you in to the gateway; needs no root
+    Open {
+        /// Whose, if you are root
+        #[arg(value_parser = checked::<UserName>)]
+        user: Option<UserName>,
+    },
     /// Write a starter roster, and the files that it names
     Init {
         /// Where to [default: the roster's folder]
@@ -111,6 +122,14 @@ pub enum Command {
     Prepare { program: String },
     #[command(name = watch::COMMAND, hide = true)]
     Watch,
+    #[command(name = gateway::COMMAND, hide = true)]
+    Gateway,
+    #[command(name = page::COMMAND, hide = true)]
+    Page,
+    #[command(name = restart::COMMAND, hide = true)]
+    Restart,
+    #[command(name = firewall::COMMAND, hide = true)]
+    KeepPorts,
     #[command(name = "__manual", hide = true)]
     Manual { share: PathBuf },
 }

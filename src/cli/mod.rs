@@ -13,16 +13,17 @@ use nix::sys::stat::{Mode, umask};
 
 use self::args::{Cli, Command, Converge, Cutover, Import, Offboard};
 use crate::commands::{
-    Exit, Invocation, Outcome, apply, auth, creds, cutover, doctor, import, init, offboard, prepare, refusal, rehearse,
-    restore, setup, status, validate, watch,
+    Exit, Invocation, Outcome, apply, auth, creds, cutover, doctor, import, init, offboard, open, page, prepare,
+    refusal, rehearse, restart, restore, setup, status, validate, watch,
 };
 use crate::engine::Options;
 use crate::home::worker;
+use crate::host::firewall;
 use crate::ledger::Stage;
 use crate::model::{Remedy, Topic};
 use crate::report::{Report, log, text};
 use crate::sys::{files, raw};
-use crate::{roster, source};
+use crate::{gateway, roster, source};
 
 /// Every other variable is dropped, so that a proxy, `SSL_CERT_FILE` or `VAULT_SKIP_VERIFY` cannot change the result.
 const KEPT_VARIABLES: [&str; 10] = [
@@ -74,6 +75,10 @@ fn execute(cli: &Cli) -> Exit {
     })
 }
 
+fn served(result: anyhow::Result<()>) -> Outcome {
+    result.map(|()| Exit::Done).remedy("its systemd unit starts it").map_err(refusal(Topic::GATEWAY))
+}
+
 fn dispatch(cli: &Cli, invocation: &Invocation) -> Outcome {
     let options = |converge: &Converge| Options {
         allow_mass_removal: converge.allow_mass_removal || cli.converge.allow_mass_removal,
@@ -82,7 +87,9 @@ fn dispatch(cli: &Cli, invocation: &Invocation) -> Outcome {
         Command::Apply(converge) if cli.dry_run => apply::plan(invocation, options(converge), false),
         Command::Apply(converge) => apply::apply(invocation, options(converge)),
         Command::Plan { check, converge } => apply::plan(invocation, options(converge), *check),
-        Command::Rehearse { converge, command } if cli.inner => rehearse::run(invocation, options(converge), command),
+        Command::Rehearse { converge, web, command } if cli.inner => {
+            rehearse::run(invocation, options(converge), *web, command)
+        }
         Command::Rehearse { .. } => rehearse::start(),
         Command::Validate => validate::run(invocation),
         Command::Status => status::run(invocation),
@@ -129,6 +136,11 @@ fn dispatch(cli: &Cli, invocation: &Invocation) -> Outcome {
             cutover::run(invocation, cutover::Request { user, confirm: confirm.as_deref(), rollback: *rollback, wait })
         }
         Command::Prepare { program } => prepare::run(program),
+        Command::Open { user } => open::run(invocation, user.as_ref()),
+        Command::Gateway => served(gateway::serve()),
+        Command::Page => served(page::serve()),
+        Command::Restart => served(restart::serve()),
+        Command::KeepPorts => firewall::keep().map(|()| Exit::Done).map_err(refusal(Topic::GATEWAY)),
         Command::Watch => watch::run(invocation),
         Command::Schema => Ok(validate::schema(invocation)),
         Command::Worker => Ok(worker::serve().map_or(Exit::Failed, |()| Exit::Done)),

@@ -3,7 +3,7 @@
 use std::path::PathBuf;
 use std::time::Instant;
 
-use super::{Exit, Invocation, Outcome, offboard, refusal, require_root, setup};
+use super::{Exit, Invocation, Outcome, offboard, refusal, require_root, setup, status};
 use crate::engine::{self, Context, Options, RunPlan};
 use crate::host::units::ServerState;
 use crate::ledger::Stage;
@@ -39,6 +39,7 @@ pub fn converge(invocation: &Invocation, options: Options) -> Result<Report, Vec
     let clients = context.clients();
     let plan = engine::plan(&context, &clients, options);
     let figures = Figures::of(&plan);
+    let standing = context.roster.gateway.as_ref().map(|_| status::of_plan(&context, &plan));
     let mut report = engine::apply(&lock, &context, &clients, plan);
     if let Some(change) = &followed.change {
         report.record(change, Ok(()));
@@ -46,11 +47,14 @@ pub fn converge(invocation: &Invocation, options: Options) -> Result<Report, Vec
     if let Some(problem) = followed.problem {
         report.note(Finding::error(None, Topic::INHERIT, problem));
     }
-    let path = context.roster.host.metrics_file.clone().unwrap_or_else(|| metrics::DEFAULT_PATH.into());
+    let path = metrics::path(&context.roster);
     if let Err(problem) =
         record(&report, start, path, context.refusal.is_some(), |metrics| figures.add_to(metrics, &context))
     {
         report.note(Finding::warning(None, Topic::LEDGER, problem));
+    }
+    if let Some(Err(problem)) = standing.map(|standing| status::publish(invocation, standing, &report)) {
+        report.note(Finding::warning(None, Topic::GATEWAY, problem));
     }
     log::summary(report.changes.len(), report.errors(), &report.summary());
     Ok(report)

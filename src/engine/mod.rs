@@ -2,6 +2,7 @@
 
 mod context;
 pub mod credentials;
+mod front_door;
 mod holder;
 mod people;
 mod plan;
@@ -13,6 +14,7 @@ mod subjects;
 mod walk;
 
 pub use context::Context;
+pub use front_door::route_of;
 pub use holder::{Excess, Goal, Holder, Snapshot};
 pub use people::{check_claim, evidence};
 pub use plan::{Obstacle, Options, RunPlan};

@@ -1,11 +1,11 @@
 //! The plan of a routine run, which the subjects fill in one after another.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 
 use super::steps::Steps;
 use crate::host::units::Servers;
 use crate::ledger::Ledger;
-use crate::model::{Change, Ports, Problem, Topic, UserName};
+use crate::model::{Change, Ports, Problem, ServiceName, Topic, UserName};
 use crate::roster::{Grantee, Member};
 
 #[derive(Clone, Copy, Debug, Default)]
@@ -50,6 +50,8 @@ pub struct RunPlan<'a> {
     /// The ports that can be relied on.
     pub ports: Ports,
     pub servers: Servers,
+    /// The services whose program is not installed.
+    pub missing_programs: BTreeSet<ServiceName>,
     /// How many delivered credentials are near their expiry, or past it.
     pub expiring: usize,
     pub steps: Steps<'a>,

@@ -4,10 +4,12 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::time::Duration;
 
 use crate::home::worker::{self, Job, Outcome};
+use crate::host::units;
 use crate::ledger::{Ledger, holds};
 use crate::model::{Account, Change, Problem, Step, UserName};
 use crate::report::{Progress, Report};
 use crate::roster::Repo;
+use crate::sys::lock::AccessLock;
 use crate::sys::{pool, process};
 
 /// Each user's jobs, in order.
@@ -52,6 +54,13 @@ impl Run {
         if self.attempt(change, action) {
             self.blocked.extend(change.user.clone());
         }
+    }
+
+    pub fn change_units(&mut self, steps: &[Step<units::Action>]) {
+        let _lock = AccessLock::acquire();
+        let steps = self.unblocked(steps);
+        let results = units::apply(&steps.iter().map(|step| &step.action).collect::<Vec<_>>());
+        steps.iter().zip(results).for_each(|(step, result)| _ = self.report.record(&step.change, result));
     }
 
     fn account_to_serve(&self, user: &UserName) -> Option<&Account> {

@@ -1,10 +1,13 @@
 //! Questions about what a user can do, answered by trying as that user.
 
+use std::net::{Ipv4Addr, TcpStream};
 use std::path::{Path, PathBuf};
+use std::time::Duration;
 
 use nix::unistd::{AccessFlags, access};
 use serde::{Deserialize, Serialize};
 
+use crate::model::Port;
 use crate::sys::files;
 
 /// Each finds the first path of which it holds, or nothing.
@@ -23,6 +26,10 @@ pub enum Probe {
 
 fn can(path: &Path, flags: AccessFlags) -> bool {
     access(path, flags).is_ok()
+}
+
+pub fn is_open(port: Port) -> bool {
+    TcpStream::connect_timeout(&(Ipv4Addr::LOCALHOST, port.0).into(), Duration::from_secs(5)).is_ok()
 }
 
 impl Probe {

@@ -13,7 +13,7 @@ use serde_json::Value;
 
 use super::{clone, file, inherit, logins, probe, seed, ssh, swap};
 use crate::ledger::Record;
-use crate::model::{Account, Problem, Remedy};
+use crate::model::{Account, Port, Problem, Remedy};
 use crate::sys::dir::Dir;
 use crate::sys::{privilege, process};
 
@@ -25,6 +25,7 @@ pub const COMMAND: &str = "__as-user";
 pub enum Task {
     Jobs,
     Probe,
+    Connect,
     Survey,
     ReadKeys,
     KillAll,
@@ -90,6 +91,11 @@ pub fn probe(account: &Account, probes: &[probe::Probe]) -> Result<Vec<Option<st
     call(Task::Probe, account, &probes, process::DEADLINE, |_| {})
 }
 
+/// The first of these on loopback that takes a connection from the user.
+pub fn open_port(account: &Account, ports: &[Port]) -> Result<Option<Port>, Problem> {
+    call(Task::Connect, account, &ports, process::DEADLINE, |_| {})
+}
+
 pub fn read_keys(account: &Account) -> Result<ssh::KeyFile, Problem> {
     call(Task::ReadKeys, account, &(), process::DEADLINE, |_| {})
 }
@@ -142,6 +148,9 @@ pub fn serve() -> io::Result<()> {
         Task::Survey => answer(&account, request, |account, wanted| Ok(swap::survey(&account.home, &wanted))),
         Task::ReadKeys => answer(&account, request, |account, ()| ssh::read_as_user(&account.home)),
         Task::KillAll => answer(&account, request, |_, ()| Ok(kill(Pid::from_raw(-1), Signal::SIGKILL).is_ok())),
+        Task::Connect => {
+            answer(&account, request, |_, ports: Vec<Port>| Ok(ports.into_iter().find(|port| probe::is_open(*port))))
+        }
         Task::Probe => answer(&account, request, |_, probes: Vec<probe::Probe>| {
             Ok(probes.iter().map(probe::Probe::try_out).collect::<Vec<_>>())
         }),

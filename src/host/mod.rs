@@ -3,6 +3,8 @@
 pub mod accounts;
 pub mod archive;
 pub mod capacity;
+pub mod firewall;
+pub mod gateway;
 pub mod owned;
 pub mod ports;
 pub mod presence;

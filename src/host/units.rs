@@ -192,6 +192,12 @@ impl Observation {
         }
     }
 
+    pub fn missing_programs(&self) -> BTreeSet<ServiceName> {
+        let lacks =
+            |template: &Result<Template, Problem>| template.as_ref().is_ok_and(|found| found.missing_program.is_some());
+        self.templates.iter().filter(|(_, template)| lacks(template)).map(|(name, _)| name.clone()).collect()
+    }
+
     /// What could not be read.
     pub fn gaps(&self) -> impl Iterator<Item = Problem> {
         self.links.as_ref().err().cloned().into_iter().chain(self.activities.known().err())

@@ -6,6 +6,7 @@ mod budgets;
 mod clones;
 mod cluster;
 mod credentials;
+mod gateway;
 mod git_identity;
 mod group;
 mod inherit;
@@ -13,6 +14,7 @@ mod k8s_users;
 mod kubeconfig;
 mod policies;
 mod ports;
+mod private_ports;
 mod routes;
 mod sessions;
 mod settings;
@@ -32,9 +34,11 @@ pub const SUBJECTS: &[Registration] = &[
     git_identity::SUBJECT,
     clones::SUBJECT,
     ports::SUBJECT,
+    private_ports::SUBJECT,
     routes::SUBJECT,
     budgets::SUBJECT,
     units::SUBJECT,
+    gateway::SUBJECT,
     sessions::SUBJECT,
     credentials::SUBJECT,
     k8s_users::SUBJECT,

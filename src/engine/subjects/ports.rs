@@ -5,7 +5,7 @@ use crate::engine::plan::RunPlan;
 use crate::engine::steps::Phase;
 use crate::engine::subject::{Boxed, Occasion, Registration, Scope, Subject};
 use crate::host::ports;
-use crate::model::{Step, Topic};
+use crate::model::{Step, Topic, Uid};
 
 pub const SUBJECT: Registration = Registration { observe, topic: Topic::SERVER, occasions: &[] };
 
@@ -24,7 +24,12 @@ impl<'a> Subject<'a> for Ports<'a> {
         if let Err(problem) = context.listeners() {
             plan.steps.fail(None, Topic::SERVER, problem.clone());
         }
-        let in_use = (&context.maps().table, context.listeners());
+        // The gateway's port is never given out, even before it listens.
+        let mut listeners = context.listeners().clone();
+        if let (Ok(listeners), Some(gateway)) = (&mut listeners, &context.roster.gateway) {
+            listeners.entry(gateway.listen.port()).or_insert(Uid::ROOT);
+        }
+        let in_use = (&context.maps().table, &listeners);
         let (steps, assigned) = ports::plan(&services, &plan.members, &self.observation, in_use, &mut plan.ledger);
         plan.ports = assigned;
         plan.steps.add_batch(Phase::Servers, steps, |run, steps| {

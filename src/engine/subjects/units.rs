@@ -5,13 +5,13 @@ use std::collections::BTreeMap;
 use crate::engine::context::Context;
 use crate::engine::holder::{Excess, Goal, Holder};
 use crate::engine::plan::RunPlan;
+use crate::engine::run::Run;
 use crate::engine::steps::Phase;
 use crate::engine::subject::{Boxed, Occasion, Registration, Scope, Subject};
 use crate::host::units::{self, Action};
 use crate::model::{Plan, Problem, ServiceName, Step, Topic, UserName};
 use crate::roster::Service;
 use crate::roster::User;
-use crate::sys::lock::AccessLock;
 use crate::sys::{files, systemd};
 
 pub const SUBJECT: Registration = Registration { observe, topic: Topic::SERVER, occasions: &[Occasion::Cut] };
@@ -65,12 +65,8 @@ impl<'a> Subject<'a> for Units<'a> {
             steps.state(name, Topic::SERVER, state.as_str());
         }
         plan.servers = servers;
-        plan.steps.add_batch(Phase::Servers, steps, |run, steps| {
-            let _lock = AccessLock::acquire();
-            let steps = run.unblocked(steps);
-            let results = units::apply(&steps.iter().map(|step| &step.action).collect::<Vec<_>>());
-            steps.iter().zip(results).for_each(|(step, result)| _ = run.report.record(&step.change, result));
-        });
+        plan.missing_programs = self.observation.missing_programs();
+        plan.steps.add_batch(Phase::Servers, steps, Run::change_units);
     }
 
     /// Nothing here waits for systemd, since their processes are still to be ended.
