@@ -25,3 +25,9 @@ kubectl-oidc_login:
     amd64: 9e8baeb4905d35a301304af2548324997add512fe94ab20e65993d167212bf85
     arm64: 669c2d3bcc6766351ad5a7b03971792b4e7a55117b335a12d9858d43a525d9dc
   only_with_kubernetes: true
+# The gateway's terminal. For another architecture, change the file's name and add its checksum.
+ttyd:
+  version: 1.7.7
+  url: https://github.com/tsl0922/ttyd/releases/download/{version}/ttyd.x86_64
+  sha256: {amd64: 8a217c968aba172e0dbf3f34447218dc015bc4d5e59bf51db2f2cd12b7be4f55}
+  only_with_gateway: true

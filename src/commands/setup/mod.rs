@@ -21,8 +21,8 @@ use crate::report::Report;
 use crate::roster::GitUrl;
 use crate::source;
 use crate::sys::dir::draft_name;
-use crate::sys::files;
 use crate::sys::lock::Lock;
+use crate::sys::{files, process};
 
 pub use packages::read as read_packages;
 pub use pins::{drift as tool_drift, read as read_tools};
@@ -74,6 +74,26 @@ pub fn run(invocation: &Invocation) -> Outcome {
     let clients = context.clients();
     report.merge(engine::apply(&lock, &context, &clients, engine::plan_machine(&context, &clients)));
     Ok(invocation.show(&report))
+}
+
+/// What `rehearse --web` needs of all this. Gives what failed.
+pub fn install_terminal(context: &Context) -> Vec<Problem> {
+    let mut procedure = Procedure::default();
+    let ttyd = read_tools(&context.roster, context.trust()).ok().and_then(|mut tools| tools.remove_entry("ttyd"));
+    let ttyd = ttyd.filter(|_| !process::is_installed("ttyd"));
+    let needed = std::iter::once("tmux").chain(ttyd.as_ref().map(|_| "curl"));
+    let mut missing: Vec<String> = needed.filter(|name| !process::is_installed(name)).map(str::to_owned).collect();
+    if !missing.is_empty() {
+        missing.push("ca-certificates".into());
+        procedure.add(add(format!("install {}", missing.join(", "))), move |_| packages::install(&missing));
+    }
+    if let Some((name, tool)) = ttyd {
+        tools::plan_install(pins::Pin { name, tool, toolchain: None }, &mut procedure);
+    }
+    if !procedure.steps.is_empty() {
+        tracing::warn!("fetching tmux and ttyd for the terminal, into the view only");
+    }
+    procedure.attempt_all(&mut context.ledger.clone()).findings.into_iter().map(|finding| finding.problem).collect()
 }
 
 fn plan_base<'a>(context: &'a Context, roster_path: &'a Path, procedure: &mut Procedure<'a>) {

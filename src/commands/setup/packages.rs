@@ -66,7 +66,7 @@ fn apt(verb: &str) -> Command {
     apt
 }
 
-fn install(names: &[String]) -> Result<(), Problem> {
+pub fn install(names: &[String]) -> Result<(), Problem> {
     // One source that is down need not keep the others' packages away.
     if let Err(error) = run_within(&mut apt("update"), DEADLINE) {
         tracing::warn!("{error:#}");

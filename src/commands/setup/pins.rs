@@ -42,6 +42,7 @@ pub fn wanted(context: &Context) -> Result<Vec<Pin>, Vec<Problem>> {
     let mut pins: Vec<Pin> = read(&context.roster, context.trust())?
         .into_iter()
         .filter(|(_, tool)| !tool.only_with_kubernetes || context.roster.kubernetes.is_some())
+        .filter(|(_, tool)| !tool.only_with_gateway || context.roster.gateway.is_some())
         .map(|(name, tool)| Pin { name, tool, toolchain: None })
         .collect();
     pins.sort_by_key(|pin| (!pin.is_package(NODE), !pin.is_package(NPM)));

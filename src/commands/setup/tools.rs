@@ -46,7 +46,7 @@ pub fn plan(context: &Context, procedure: &mut Procedure<'_>) {
     }
 }
 
-fn plan_install(pin: Pin, procedure: &mut Procedure<'_>) {
+pub fn plan_install(pin: Pin, procedure: &mut Procedure<'_>) {
     let change = add(format!("install {} {}", pin.name, pin.tool.version));
     if let Some(package) = pin.tool.npm.clone() {
         procedure.add(change, move |_| from_npm(&pin, &package));
