@@ -1,5 +1,7 @@
 //! `rehearse`: a real `apply`, twice, on a throwaway view of the host.
 
+mod web;
+
 use std::ffi::OsString;
 use std::io::{self, Write};
 use std::os::unix::fs::MetadataExt;
@@ -44,7 +46,7 @@ fn passed(status: ExitStatus) -> Exit {
     )
 }
 
-pub fn run(invocation: &Invocation, options: Options, command: &[OsString]) -> Outcome {
+pub fn run(invocation: &Invocation, options: Options, serves_web: bool, command: &[OsString]) -> Outcome {
     let program = std::env::current_exe().ok();
     sandbox::enter().remedy(REMEDY).map_err(refusal(Topic::ROSTER))?;
     let exposed = expose_samples(&invocation.roster);
@@ -63,6 +65,14 @@ pub fn run(invocation: &Invocation, options: Options, command: &[OsString]) -> O
         writeln!(out, "This was a rehearsal: the host itself is untouched.")
     });
     let exit = if first.errors() + second.errors() + second.changes.len() == 0 { Exit::Done } else { Exit::Failed };
+    if serves_web {
+        let refuse = refusal(Topic::GATEWAY);
+        let users = web::start(&context).map_err(&refuse)?;
+        web::print_links(invocation, &users).map_err(&refuse)?;
+        if command.is_empty() {
+            return Err(refuse(web::keep_up(invocation, &users)));
+        }
+    }
     let Some((name, arguments)) = command.split_first() else { return Ok(exit) };
 
     let bin = Path::new(lock::RUN_DIR).join("bin");
