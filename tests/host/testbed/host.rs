@@ -76,7 +76,7 @@ impl Host {
 
     /// With further arguments for systemd-nspawn.
     pub fn cold_with(arguments: &[&str]) -> Self {
-        Self::furnished(&[arguments, &["--as-pid2", "sleep", "infinity"]].concat())
+        Self::furnished("image", &[arguments, &["--as-pid2", "sleep", "infinity"]].concat())
     }
 
     /// A host with systemd, journald, logind, sshd, cron and atd running.
@@ -85,12 +85,22 @@ impl Host {
     }
 
     pub fn booted_with(arguments: &[&str]) -> Self {
-        let host = Self::furnished(&[arguments, &["--boot"]].concat());
+        let host = Self::furnished("image", &[arguments, &["--boot"]].concat());
         host.await_boot();
         host
     }
 
-    fn furnished(mode: &[&str]) -> Self {
+    /// A booted host that also has the terminal, nftables, the proxies, Chromium and Jupyter.
+    pub fn web() -> Self {
+        let bind = |from, to| format!("--bind-ro={}:{to}", part(from).display());
+        let (ttyd, jupyter) = (bind("ttyd/ttyd", "/usr/local/bin/ttyd"), bind("jupyter", "/opt/jupyter"));
+        let browser = bind("browser", "/opt/browser");
+        let host = Self::furnished("web-image", &[&ttyd, &jupyter, &browser, "--capability=CAP_NET_ADMIN", "--boot"]);
+        host.await_boot();
+        host
+    }
+
+    fn furnished(image: &str, mode: &[&str]) -> Self {
         let binds = [
             (env!("CARGO_BIN_EXE_provision-users").into(), "/usr/local/bin/provision-users"),
             (part("claude/claude"), "/opt/tools/claude"),
@@ -104,7 +114,7 @@ impl Host {
             binds.iter().map(|(from, to)| format!("--bind-ro={}:{to}", from.display())).collect();
         arguments.push("--volatile=overlay".into());
         arguments.extend(mode.iter().map(ToString::to_string));
-        let host = Self::launch(&part("image"), &arguments);
+        let host = Self::launch(&part(image), &arguments);
         host.sh(
             "cp -r /checkout/example/base /checkout/example/infra.git /checkout/manifests/managed-settings.json /srv
                  chmod -R u=rwX,go=rX /srv
@@ -217,6 +227,14 @@ impl Host {
         self.run(&format!("cat '{path}'")).exits(0).stdout.clone()
     }
 
+    /// Copies the files of one of its folders to a folder of the machine.
+    pub fn copy_out(&self, from: &str, to: &Path) {
+        std::fs::create_dir_all(to).unwrap();
+        for file in std::fs::read_dir(format!("/proc/{}/root{from}", self.init)).unwrap().flatten() {
+            std::fs::copy(file.path(), to.join(file.file_name())).unwrap();
+        }
+    }
+
     /// Writes the roster. `body` follows the line `users:`.
     pub fn roster(&self, body: &str) {
         self.write("/etc/provision-users/roster.new", format!("users:\n{body}"));
@@ -227,6 +245,7 @@ impl Host {
     pub fn install(&self, tool: &str) {
         match tool {
             "t3" => self.sh("install -m 755 /checkout/tests/testbed/t3 /usr/local/bin/t3"),
+            "jupyter-lab" => self.sh("ln -s /opt/jupyter/bin/jupyter-lab /usr/local/bin"),
             "codex" | "gemini" => self.sh(&format!("ln -sf /opt/ai-tools/bin/{{node,{tool}}} /usr/local/bin")),
             _ => self.sh(&format!("ln -s /opt/tools/{tool} /usr/local/bin/{tool}")),
         };

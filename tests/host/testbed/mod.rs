@@ -8,6 +8,7 @@ mod issuer;
 pub mod recorder;
 pub mod tls;
 pub mod vault;
+pub mod visitor;
 pub mod web;
 
 use std::cell::Cell;

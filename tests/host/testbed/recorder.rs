@@ -36,7 +36,7 @@ impl Recorder {
         host.write("/etc/recorder-ca.pem", tls.read("ca.pem"));
         host.write("/etc/profile.d/recorder.sh", PROFILE);
         host.sh(&format!("echo '127.0.0.1 localhost {}' >>/etc/hosts", NAMES.join(" ")));
-        Self(Web::start_on(443, Some(&tls), refuse))
+        Self(Web::start_on("127.0.0.1:443", Some(&tls), refuse))
     }
 
     /// Has one of [`TOOLS`] send one prompt, without a terminal, from a user's login shell.
@@ -51,8 +51,12 @@ impl Recorder {
 
     /// Runs any script in a user's login shell.
     pub fn record(&self, host: &Host, user: &str, script: &str) -> Recording {
+        self.during(|| host.run_as(user, script))
+    }
+
+    pub fn during(&self, work: impl FnOnce() -> Run) -> Recording {
         self.0.take_requests();
-        let run = host.run_as(user, script);
+        let run = work();
         Recording { run, requests: self.0.take_requests() }
     }
 }

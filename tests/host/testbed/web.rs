@@ -38,17 +38,17 @@ pub struct Web {
 
 impl Web {
     pub fn start(tls: Option<&Tls>, answer: impl Fn(&Request) -> Reply + Send + 'static) -> Self {
-        Self::start_on(0, tls, answer)
+        Self::start_on("127.0.0.1:0", tls, answer)
     }
 
-    pub fn start_on(port: u16, tls: Option<&Tls>, answer: impl Fn(&Request) -> Reply + Send + 'static) -> Self {
+    pub fn start_on(address: &str, tls: Option<&Tls>, answer: impl Fn(&Request) -> Reply + Send + 'static) -> Self {
         isolate();
         let server = match tls {
             Some(tls) => {
                 let (certificate, private_key) = (tls.read("server.pem").into(), tls.read("server.key").into());
-                tiny_http::Server::https(("127.0.0.1", port), tiny_http::SslConfig { certificate, private_key })
+                tiny_http::Server::https(address, tiny_http::SslConfig { certificate, private_key })
             }
-            None => tiny_http::Server::http(("127.0.0.1", port)),
+            None => tiny_http::Server::http(address),
         };
         let (server, requests) = (Arc::new(server.unwrap()), Arc::new(Mutex::new(Vec::new())));
         let url = format!("http{}://{}", if tls.is_some() { "s" } else { "" }, server.server_addr());
