@@ -40,3 +40,31 @@ fn without_root_it_names_the_command_to_run() {
     run.exits(1).says("run: sudo /home/me/checkout/provision-users rehearse --roster roster.yaml");
     host.run_as("me", "cd checkout; ./provision-users validate --roster roster.yaml").exits(0).says("valid: 3 users");
 }
+
+#[test]
+#[ignore = "needs the testbed: run tests/run"]
+fn with_web_a_link_opens_a_real_workstation_and_nothing_of_it_stays() {
+    let host = Host::web();
+    let watched = "/etc /home /usr/local/sbin /srv";
+    let before = host.snapshot(watched);
+    host.sh("systemd-run --unit view -p StandardOutput=file:/tmp/out provision-users rehearse --web --roster /checkout/roster.yaml");
+    host.until("grep -q Ctrl-C /tmp/out");
+    let links = host.sh("grep -E '^[a-z0-9]+  http://127.0.0.1:' /tmp/out");
+    let links: Vec<_> = links.lines().filter_map(|line| line.split_once("  ")).collect();
+    assert_eq!(links.iter().map(|(user, _)| *user).collect::<Vec<_>>(), ["dev1", "dev2"]);
+
+    let visit =
+        "const { withPage, typeInTerminal, terminalShows } = require('/checkout/tests/testbed/browser/chromium')
+        withPage(async page => {
+            await page.goto(process.argv[1])
+            await page.getByRole('link', { name: 'Terminal' }).click()
+            await typeInTerminal(page, 'touch ~/made; git log --oneline | cat')
+            await terminalShows(page, 'Add an example secret')
+        })";
+    host.sh(&format!("/opt/ai-tools/bin/node -e \"{visit}\" {}", links[0].1));
+
+    host.sh("systemctl kill --kill-whom=main --signal=INT view");
+    host.until("! pgrep -f '_[_]gateway|_[_]page|tt[y]d|tm[u]x'");
+    assert_eq!(host.snapshot(watched), before);
+    assert_eq!(host.sh("nft list ruleset"), "");
+}
