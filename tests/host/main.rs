@@ -7,6 +7,7 @@ mod accounts;
 mod archives;
 mod authentik;
 mod base;
+mod browser;
 mod capacity;
 mod claude;
 mod clones;
