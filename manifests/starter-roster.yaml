@@ -22,6 +22,8 @@ kubernetes:
   # kubeconfig: kubeconfig                  # root's own identity, which `rbac` needs
   # rbac: manage
 
+gateway: {}                                 # the page, t3 and a terminal in the browser: `provision-users open USER`
+
 host: {packages: packages.txt, tools: tools.yaml}   # what `setup` installs
 
 # vault:

@@ -15,6 +15,7 @@ write_files:
       inherit:
         base: /srv/config-base
         managed_settings: /usr/share/provision-users/manifests/managed-settings.json
+      gateway: {}
   # The accounts have no password for sudo to ask for.
   - path: /etc/sudoers.d/admins
     permissions: "0440"

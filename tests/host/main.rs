@@ -6,6 +6,7 @@ mod testbed;
 mod accounts;
 mod archives;
 mod authentik;
+mod bare_host;
 mod base;
 mod browser;
 mod capacity;
