@@ -13,12 +13,15 @@ CACHE = Path(os.environ["PROVISION_USERS_TESTBED"])
 BINARY = sys.argv[1]
 
 
+def run_host(image: str, disk: str, arguments: list[str]) -> subprocess.CompletedProcess[str]:
+    host = [str(CHECKOUT / "tests/testbed/host"), f"bench-{os.getpid()}", str(CACHE / image), "--volatile=overlay"]
+    binds = [f"--bind-ro={CHECKOUT}:/checkout", f"--bind-ro={BINARY}:/usr/local/bin/provision-users", f"--bind={disk}:/disk"]
+    return subprocess.run(host + binds + arguments, stdin=subprocess.DEVNULL, capture_output=True, text=True, check=False)
+
+
 def measure(case: str, count: int = 0) -> dict[str, float]:
     with tempfile.TemporaryDirectory(dir=CACHE) as disk:
-        host = [str(CHECKOUT / "tests/testbed/host"), f"bench-{os.getpid()}", str(CACHE / "bench"), "--volatile=overlay", "--console=pipe"]
-        binds = [f"--bind-ro={CHECKOUT}:/checkout", f"--bind-ro={BINARY}:/usr/local/bin/provision-users", f"--bind={disk}:/disk"]
-        inside = ["--as-pid2", "python3", "/checkout/bench/measure.py", case, str(count)]
-        run = subprocess.run(host + binds + inside, stdin=subprocess.DEVNULL, capture_output=True, text=True, check=False)
+        run = run_host("bench", disk, ["--console=pipe", "--as-pid2", "python3", "/checkout/bench/measure.py", case, str(count)])
     if run.returncode != 0:
         sys.exit(f"{case} failed:\n{run.stderr}")
     return json.loads(run.stdout)
@@ -34,8 +37,12 @@ def took(seconds: float) -> str:
     return f"{seconds * 1000:.1f} ms" if seconds < 1 else f"{seconds:.2f} s"
 
 
+def line(work: str, ours: str, peers: str, target: str, met: bool) -> None:
+    print(f"| {work} | {ours} | {peers} | {target} | {'met' if met else '**missed**'} |", flush=True)
+
+
 def row(work: str, ours: dict[str, float], peers: str, target: str, met: bool) -> None:
-    print(f"| {work} | {took(ours['seconds'])}, {ours['mb']:.0f} MB | {peers} | {target} | {'met' if met else '**missed**'} |", flush=True)
+    line(work, f"{took(ours['seconds'])}, {ours['mb']:.0f} MB", peers, target, met)
 
 
 def small() -> None:
@@ -86,7 +93,31 @@ def limits() -> None:
     row("the costliest of 9 rosters past a limit", ours, "", "refused within 1 s and 200 MB", ours["seconds"] < 1 and ours["mb"] < 200)
 
 
-CASES: list[Callable[[], None]] = [small, large, equipped, first, clones, archive, limits]
+def gateway() -> None:
+    binds = [f"--bind-ro={CACHE}/{part}:/opt/{part}" for part in ("ai-tools", "browser")]
+    binds += [f"--bind-ro={CACHE}/ttyd/ttyd:/usr/local/bin/ttyd", f"--bind-ro={CHECKOUT}/bench/gateway.service:/etc/systemd/system/bench.service"]
+    with tempfile.TemporaryDirectory(dir=CACHE) as disk:
+        run = run_host("web-image", disk, [*binds, "--capability=CAP_NET_ADMIN", "--boot", "systemd.wants=bench.service"])
+        files = {path.name: path.read_text() for path in Path(disk).iterdir()}
+    if not files.get("result"):
+        sys.exit(f"gateway failed:\n{run.stderr}{files.get('errors', '')}")
+    found = json.loads(files["result"])
+
+    def compared(work: str, figures: dict[str, float], show: Callable[[float], str], target: str, met: bool) -> None:
+        names = {"nginx": "nginx", "caddy": "Caddy", "chp": "configurable-http-proxy"}
+        line(work, show(figures["gateway"]), "; ".join(f"{name} {show(figures[key])}" for key, name in names.items()), target, met)
+
+    requests, keys, sockets = found["requests"], found["keystroke"], found["sockets_mb"]
+    compared("gateway, requests a second", requests, "{:,.0f}".format, "at least nginx's", requests["gateway"] >= requests["nginx"])
+    compared("a keystroke's echo", keys, lambda seconds: f"{seconds * 1e6:.0f} µs", "no slower than Caddy", keys["gateway"] <= keys["caddy"])
+    compared("1,000 open WebSockets", sockets, "{:.0f} MB".format, "under 50 MB", sockets["gateway"] < 50)
+    line("an idle user's first page", took(found["first_page"]), "", "within 100 ms", found["first_page"] <= 0.1)
+    line("our processes for a user who is away", str(found["away"]), "", "none", found["away"] == 0)
+    line("back after a kill under load", took(found["back"]), "", "within 2 s", found["back"] <= 2)
+    line("a hold ends a WebSocket", took(found["cut_off"]), "", "within 2 s", found["cut_off"] <= 2)
+
+
+CASES: list[Callable[[], None]] = [small, large, equipped, first, clones, archive, limits, gateway]
 subprocess.run(["ip", "link", "set", "lo", "up"], check=True)
 print("| work | provision-users | beside it | target | |\n|---|---|---|---|---|")
 for run_case in CASES:
