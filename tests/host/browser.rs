@@ -27,7 +27,7 @@ fn first_visit(gateway: &str, login: &str, prepare: impl Fn(&Host) -> String) {
     host.run("journalctl -o verbose; cat /var/log/nginx/*").hides("MARKER");
 
     // The recorder needs the proxy's port.
-    host.sh("systemctl stop nginx caddy");
+    host.sh("systemctl stop nginx caddy 'traefik*'");
     assert_eq!(Recorder::start(&host).ask(&host, "ann", "claude").key(), Some(KEY));
     host.apply();
 }
@@ -49,6 +49,12 @@ fn through_nginx_a_member_gets_t3_the_terminal_a_login_and_jupyter_and_others_ar
 #[ignore = "needs the testbed: run tests/run"]
 fn through_caddy_a_member_gets_t3_the_terminal_a_login_and_jupyter_and_others_are_refused() {
     first_visit_through("caddy");
+}
+
+#[test]
+#[ignore = "needs the testbed: run tests/run"]
+fn through_traefik_a_member_gets_t3_the_terminal_a_login_and_jupyter_and_others_are_refused() {
+    first_visit_through("traefik");
 }
 
 #[test]

@@ -94,8 +94,9 @@ impl Host {
     pub fn web() -> Self {
         let bind = |from, to| format!("--bind-ro={}:{to}", part(from).display());
         let (ttyd, jupyter) = (bind("ttyd/ttyd", "/usr/local/bin/ttyd"), bind("jupyter", "/opt/jupyter"));
-        let browser = bind("browser", "/opt/browser");
-        let host = Self::furnished("web-image", &[&ttyd, &jupyter, &browser, "--capability=CAP_NET_ADMIN", "--boot"]);
+        let (browser, traefik) = (bind("browser", "/opt/browser"), bind("traefik", "/opt/traefik"));
+        let arguments = [&ttyd, &jupyter, &browser, &traefik, "--capability=CAP_NET_ADMIN", "--boot"];
+        let host = Self::furnished("web-image", &arguments);
         host.await_boot();
         host
     }
