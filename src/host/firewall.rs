@@ -30,11 +30,15 @@ pub fn render(owners: &BTreeMap<Port, Uid>, people: &BTreeSet<(u32, u32)>) -> St
             format!("{}-{}", range.start(), range.end())
         }
     };
+    let opening = format!(
+        "oifname \"lo\" tcp flags & (syn | ack) == syn tcp dport {}",
+        set(owners.keys().map(Port::to_string).collect())
+    );
+    // The refusal asks for no UID, since a socket that the kernel opens for a user, as for SMC, has none.
     let rule = format!(
-        "oifname \"lo\" tcp flags & (syn | ack) == syn tcp dport {} meta skuid {} tcp dport . meta skuid != {} reject with tcp reset",
-        set(owners.keys().map(Port::to_string).collect()),
-        set(merged(people).into_iter().map(span).collect()),
+        "{opening} tcp dport . meta skuid {} accept\n    {opening} meta skuid != {} accept\n    {opening} reject with tcp reset",
         set(owners.iter().map(|(port, uid)| format!("{port} . {uid}")).collect()),
+        set(merged(people).into_iter().map(span).collect()),
     );
     // Its sets have no names, so they cannot be edited, and the digest vouches for all of it.
     let rule = if owners.is_empty() { "continue".to_owned() } else { rule };
@@ -65,13 +69,13 @@ fn removal() -> String {
     format!("table {TABLE}\ndelete table {TABLE}\n")
 }
 
-/// Whether the kernel's table has the rule of `text`, and no other.
+/// Whether the kernel's table has the rules of `text`, and no other.
 pub fn is_loaded(text: &str) -> bool {
     let mark = text.split("comment ").nth(1).and_then(|rest| rest.lines().next());
     let listed =
         process::run(process::command("nft").args(["list", "table"]).args(TABLE.split(' '))).unwrap_or_default();
-    let verdicts = listed.matches("accept").count() + listed.matches("return").count();
-    mark.is_some_and(|mark| listed.contains(mark)) && verdicts == 1 && !listed.contains("dormant")
+    let passes = |rules: &str| rules.matches("accept").count() + rules.matches("return").count();
+    mark.is_some_and(|mark| listed.contains(mark)) && passes(&listed) == passes(text) && !listed.contains("dormant")
 }
 
 /// All at once, so that the ports are never open in between.
