@@ -47,6 +47,13 @@ pub fn clean_reply(headers: &mut HeaderMap) {
 
 /// Everyone uses the same addresses, so a shared cache would hand one person's reply to the next.
 fn keep_private(headers: &mut HeaderMap) {
+    let outranks_it = |name: &&HeaderName| {
+        let name = name.as_str();
+        name.ends_with("-cache-control") || name == "surrogate-control" || name.starts_with("x-accel-")
+    };
+    while let Some(name) = headers.keys().find(outranks_it).cloned() {
+        headers.remove(name);
+    }
     let private = HeaderValue::from_static("private");
     if !headers.contains_key(CACHE_CONTROL) {
         headers.insert(CACHE_CONTROL, private);
@@ -62,4 +69,18 @@ fn keep_private(headers: &mut HeaderMap) {
         given.map(str::trim).filter(|directive| !is_about_sharing(directive)).chain(["private"]).collect();
     let joined = HeaderValue::try_from(kept.join(", ")).unwrap_or(private);
     headers.insert(CACHE_CONTROL, joined);
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn no_header_is_left_that_a_shared_cache_would_obey() {
+        let given = ["cache-control", "cdn-cache-control", "surrogate-control", "x-accel-expires"];
+        let mut headers: HeaderMap =
+            given.map(|name| (HeaderName::from_static(name), HeaderValue::from_static("public"))).into_iter().collect();
+        keep_private(&mut headers);
+        assert_eq!(headers.iter().collect::<Vec<_>>(), [(&CACHE_CONTROL, &HeaderValue::from_static("private"))]);
+    }
 }
