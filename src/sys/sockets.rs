@@ -1,6 +1,7 @@
 //! Who listens on which TCP port.
 
 use std::collections::BTreeMap;
+use std::net::{IpAddr, Ipv4Addr, SocketAddr};
 
 use anyhow::{Context, bail};
 use netlink_packet_core::{NLM_F_DUMP, NLM_F_REQUEST, NetlinkHeader, NetlinkMessage, NetlinkPayload};
@@ -15,6 +16,15 @@ use crate::model::{Port, Problem, Remedy, Uid};
 
 pub type Listeners = BTreeMap<Port, Uid>;
 
+/// Of several on one port, the one that a connection to 127.0.0.1 would reach.
+fn by_port(mut sockets: Vec<(SocketAddr, Uid)>) -> Listeners {
+    let precedence = |address: IpAddr| (address.to_canonical() == Ipv4Addr::LOCALHOST, address.is_unspecified(), address.is_ipv4());
+    sockets.sort_by_key(|(address, _)| precedence(address.ip()));
+    let mut listeners = Listeners::new();
+    listeners.extend(sockets.into_iter().map(|(address, uid)| (Port(address.port()), uid)));
+    listeners
+}
+
 /// Reading /proc walks the kernel's whole table of connections, which takes longer than all the rest of a small run.
 pub fn listeners() -> Result<Listeners, Problem> {
     from_netlink().or_else(|error| {
@@ -26,12 +36,12 @@ pub fn listeners() -> Result<Listeners, Problem> {
 /// Asks `sock_diag` for listening sockets alone. Not every kernel has it.
 fn from_netlink() -> anyhow::Result<Listeners> {
     let socket = Socket::new(NETLINK_SOCK_DIAG)?;
-    let mut listeners = Listeners::new();
+    let mut listeners = Vec::new();
     for (family, socket_id) in [(AF_INET, SocketId::new_v4()), (AF_INET6, SocketId::new_v6())] {
         socket.send(&request(family, socket_id, NLM_F_DUMP), 0)?;
         receive(&socket, &mut listeners)?;
     }
-    Ok(listeners)
+    Ok(by_port(listeners))
 }
 
 /// The account at the far end of our connection from the port `client` to the port `server`, both on 127.0.0.1.
@@ -54,7 +64,7 @@ pub fn server_of(server: Port, client: Port) -> Option<Uid> {
 }
 
 fn look_up(socket: &Socket, local: Port, remote: Port) -> anyhow::Result<Option<InetResponseHeader>> {
-    let loopback = std::net::Ipv4Addr::LOCALHOST.into();
+    let loopback = Ipv4Addr::LOCALHOST.into();
     let socket_id = SocketId {
         source_port: local.0,
         destination_port: remote.0,
@@ -86,7 +96,7 @@ fn request(family: u8, socket_id: SocketId, flags: u16) -> Vec<u8> {
     bytes
 }
 
-fn receive(socket: &Socket, listeners: &mut Listeners) -> anyhow::Result<()> {
+fn receive(socket: &Socket, listeners: &mut Vec<(SocketAddr, Uid)>) -> anyhow::Result<()> {
     // The kernel puts at most 32 KB of a dump into one datagram.
     let mut datagram = Vec::with_capacity(1 << 16);
     loop {
@@ -97,7 +107,8 @@ fn receive(socket: &Socket, listeners: &mut Listeners) -> anyhow::Result<()> {
             let message = NetlinkMessage::<SockDiagMessage>::deserialize(rest)?;
             match message.payload {
                 NetlinkPayload::InnerMessage(SockDiagMessage::InetResponse(reply)) => {
-                    listeners.entry(Port(reply.header.socket_id.source_port)).or_insert(Uid(reply.header.uid));
+                    let SocketId { source_address, source_port, .. } = reply.header.socket_id;
+                    listeners.push(((source_address, source_port).into(), Uid(reply.header.uid)));
                 }
                 NetlinkPayload::Done(done) if done.code == 0 => return Ok(()),
                 other => bail!("the kernel answered {other:?}"),
@@ -114,11 +125,8 @@ fn from_proc() -> Result<Listeners, ProcError> {
         Err(ProcError::NotFound(_)) => {}
         more => sockets.extend(more?),
     }
-    let mut listeners = Listeners::new();
-    for socket in sockets.iter().filter(|socket| socket.state == TcpState::Listen) {
-        listeners.entry(Port(socket.local_address.port())).or_insert(Uid(socket.uid));
-    }
-    Ok(listeners)
+    let listening = sockets.iter().filter(|socket| socket.state == TcpState::Listen);
+    Ok(by_port(listening.map(|socket| (socket.local_address, Uid(socket.uid))).collect()))
 }
 
 #[cfg(test)]
@@ -137,6 +145,15 @@ mod tests {
         assert_eq!(ask(), me);
         drop(accepted);
         assert_eq!(ask(), None);
+    }
+
+    #[test]
+    fn a_listener_on_another_address_does_not_hide_the_one_on_loopback() {
+        for [one, two] in [["127.0.0.1:80", "127.0.0.2:80"], ["127.0.0.1:80", "[::]:80"], ["0.0.0.0:80", "[::1]:80"]] {
+            let (reached, other) = ((one.parse().unwrap(), Uid(1)), (two.parse().unwrap(), Uid(2)));
+            assert_eq!(by_port(vec![reached, other])[&Port(80)], Uid(1));
+            assert_eq!(by_port(vec![other, reached])[&Port(80)], Uid(1));
+        }
     }
 
     #[test]
