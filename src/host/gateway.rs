@@ -48,9 +48,11 @@ pub struct Wanted<'a> {
 /// In the order in which they are carried out.
 #[derive(Default)]
 pub struct Plans {
-    /// Ahead of the writes, so that no kill leaves the gateway running on units that have since changed.
+    /// Ahead of the writes, so that no kill leaves the gateway on a port that its unit no longer names.
     pub stops: Plan<units::Action>,
     pub writes: Plan<Write>,
+    /// After the reload, since the next visitor starts the gateway again.
+    pub renewals: Plan<units::Action>,
     pub starts: Plan<units::Action>,
 }
 
@@ -106,8 +108,12 @@ impl Observation {
 
     pub fn plan(&self, wanted: &Wanted<'_>, ledger: &mut Ledger) -> Plans {
         let mut plans = Plans::default();
-        let mut must_restart = false;
+        let (obstacle, mut changed) = (self.obstacle(wanted), Vec::new());
         for ((name, text), found) in UNITS.iter().zip(&self.files) {
+            // It stays where it is until it can move.
+            if *name == SOCKET && obstacle.is_some() && self.is_up(SOCKET) {
+                continue;
+            }
             let (path, content) =
                 (format!("{UNIT_DIR}/{name}"), text.replace("@LISTEN@", &wanted.listen.0.to_string()));
             let file = owned::Wanted {
@@ -118,12 +124,19 @@ impl Observation {
             };
             let planned = plans.writes.steps.len();
             owned::plan(&file, found, ledger, &mut plans.writes);
-            must_restart |=
-                plans.writes.steps.len() > planned && [SOCKET, SERVICE].contains(name) && self.is_up(SOCKET);
+            if plans.writes.steps.len() > planned && self.is_up(name) {
+                changed.push(*name);
+            }
         }
-        if must_restart {
-            let change = Change::new(Effect::Update, None, Topic::GATEWAY, "stop the gateway, whose units change");
-            plans.stops.step(change, units::Action::Stop(SOCKET.into()));
+        let stop = |why: &str| Change::new(Effect::Update, None, Topic::GATEWAY, format!("stop the gateway, {why}"));
+        let moves = changed.contains(&SOCKET);
+        let is_renewed = !moves && obstacle.is_none() && changed.contains(&SERVICE);
+        if moves {
+            plans.stops.step(stop("whose port changes"), units::Action::Stop(SOCKET.into()));
+            let cause = "any user can take a port that the gateway leaves, and get what a proxy still sends there";
+            plans.stops.warn(None, Topic::GATEWAY, Problem::new(cause, "point the proxy to `gateway.listen`"));
+        } else if is_renewed {
+            plans.renewals.step(stop("whose unit changes"), units::Action::Stop(SERVICE.into()));
         }
         for user in &wanted.parked {
             self.close_page(user, &mut plans.starts);
@@ -132,11 +145,11 @@ impl Observation {
             self.bring_up(Some(user), &page_socket(user), PAGE_SOCKET, false, &mut plans.starts);
         }
         self.bring_up(None, RESTART_SOCKET, RESTART_SOCKET, false, &mut plans.starts);
-        match self.obstacle(wanted) {
-            Some(problem) => plans.starts.fail(None, Topic::GATEWAY, problem),
-            None => [SOCKET, SERVICE]
-                .iter()
-                .for_each(|unit| self.bring_up(None, unit, unit, must_restart, &mut plans.starts)),
+        if let Some(problem) = obstacle {
+            plans.starts.fail(None, Topic::GATEWAY, problem);
+        } else {
+            self.bring_up(None, SOCKET, SOCKET, moves, &mut plans.starts);
+            self.bring_up(None, SERVICE, SERVICE, moves || is_renewed, &mut plans.starts);
         }
         if self.activities.as_ref().and_then(|known| known.get(SERVICE)) == Some(&Activity::Crashing) {
             let problem = Problem::new("the gateway keeps exiting", format!("see why with `journalctl -u {SERVICE}`"));

@@ -183,3 +183,25 @@ fn killing_the_gateway_under_load_loses_no_session_and_no_terminal() {
     ann.terminal().enter("echo still$kept").until("still42");
     host.assert_converged();
 }
+
+#[test]
+#[ignore = "needs the testbed: run tests/run"]
+fn the_port_is_never_free_while_the_gateway_is_renewed_or_cannot_move() {
+    let host = Host::booted();
+    host.converge(&(user("ann", "") + "gateway: {}\n"));
+    let started = |unit| host.sh(&format!("systemctl show -p InvocationID provision-users-gateway.{unit}"));
+    let before = [started("socket"), started("service")];
+
+    host.sh("sed -i s/200ms/1s/ /etc/systemd/system/provision-users-gateway.service; systemctl daemon-reload");
+    host.apply();
+    assert_ne!(started("service"), before[1]);
+
+    host.sh("systemd-run --quiet --uid ann python3 -m http.server --bind 127.0.0.1 3790");
+    host.until("curl -s http://127.0.0.1:3790/");
+    host.roster(&(user("ann", "") + "gateway: {listen: '127.0.0.1:3790'}\n"));
+    host.apply_exiting(1).says("listens on port 3790");
+    assert_eq!(started("socket"), before[0]);
+
+    host.converge(&(user("ann", "") + "gateway: {listen: '127.0.0.1:3791'}\n")).says("point the proxy");
+    host.until("curl -sf http://127.0.0.1:3791/healthz");
+}

@@ -142,17 +142,18 @@ impl<'a> Gateway<'a> {
             active: names(false).collect(),
             parked: names(true).collect(),
         };
-        let gateway::Plans { stops, writes, starts } = found.plan(&wanted, &mut plan.ledger);
+        let gateway::Plans { stops, writes, renewals, starts } = found.plan(&wanted, &mut plan.ledger);
         let reloads = !writes.steps.is_empty() || !starts.steps.is_empty();
         plan.steps.add_batch(Phase::Servers, stops, Run::change_units);
         plan.steps.add_each(Phase::Servers, writes, owned::apply);
-        let steps = plan.steps.absorb(starts);
+        let (renewals, steps) = (plan.steps.absorb(renewals), plan.steps.absorb(starts));
         if reloads {
-            let changes = Step::changes(&steps);
+            let changes = [Step::changes(&renewals), Step::changes(&steps)].concat();
             let carry_out = Box::new(move |run: &mut Run| {
                 if let Err(problem) = systemd::reload() {
                     run.report.note(Finding::error(None, TOPIC, problem));
                 }
+                run.change_units(&renewals);
                 run.change_units(&steps);
             });
             plan.steps.batches.push(Batch { phase: Phase::Servers, changes, carry_out });
@@ -206,7 +207,7 @@ impl<'a> Subject<'a> for Gateway<'a> {
             if gateway::is_enabled() {
                 let cause = "the roster has no `gateway`, so the one that is installed lets nobody in";
                 let remedy =
-                    format!("to free its port: systemctl disable --now {} {}", gateway::SOCKET, gateway::SERVICE);
+                    format!("stop any proxy that leads to it, then free its port: systemctl disable --now {} {}", gateway::SOCKET, gateway::SERVICE);
                 plan.steps.warn(None, TOPIC, Problem::new(cause, remedy));
             }
             return self.plan_routes(Routes::default(), plan);
