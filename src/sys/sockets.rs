@@ -18,7 +18,8 @@ pub type Listeners = BTreeMap<Port, Uid>;
 
 /// Of several on one port, the one that a connection to 127.0.0.1 would reach.
 fn by_port(mut sockets: Vec<(SocketAddr, Uid)>) -> Listeners {
-    let precedence = |address: IpAddr| (address.to_canonical() == Ipv4Addr::LOCALHOST, address.is_unspecified(), address.is_ipv4());
+    let precedence =
+        |address: IpAddr| (address.to_canonical() == Ipv4Addr::LOCALHOST, address.is_unspecified(), address.is_ipv4());
     sockets.sort_by_key(|(address, _)| precedence(address.ip()));
     let mut listeners = Listeners::new();
     listeners.extend(sockets.into_iter().map(|(address, uid)| (Port(address.port()), uid)));

@@ -206,8 +206,11 @@ impl<'a> Subject<'a> for Gateway<'a> {
         let Some(section) = &self.context.roster.gateway else {
             if gateway::is_enabled() {
                 let cause = "the roster has no `gateway`, so the one that is installed lets nobody in";
-                let remedy =
-                    format!("stop any proxy that leads to it, then free its port: systemctl disable --now {} {}", gateway::SOCKET, gateway::SERVICE);
+                let remedy = format!(
+                    "stop any proxy that leads to it, then free its port: systemctl disable --now {} {}",
+                    gateway::SOCKET,
+                    gateway::SERVICE
+                );
                 plan.steps.warn(None, TOPIC, Problem::new(cause, remedy));
             }
             return self.plan_routes(Routes::default(), plan);
