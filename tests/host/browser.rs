@@ -24,8 +24,7 @@ fn first_visit(gateway: &str, login: &str, prepare: impl Fn(&Host) -> String) {
     host.server(3773);
     host.until("curl -s http://127.0.0.1:8800/");
     host.sh(&format!("{BROWSE} journey.js {} {KEY} {login}", prepare(&host)));
-    let ports = "for port in $(awk -v uid=$(id -u ann) '$4 == \"0A\" && $8 == uid {print substr($2, 10)}' /proc/net/tcp); do echo $((16#$port)); done";
-    assert_eq!(host.sh(&format!("pgrep -u ann -f ipykerne[l] >&2; {ports} | sort")), "3773\n8800");
+    assert_eq!(host.sh("find /run/jupyter-ann -type s -name 'kernel-*' | wc -l"), "5");
     host.run("journalctl -o verbose; cat /var/log/nginx/*").hides("MARKER");
 
     // The recorder needs the proxy's port.
