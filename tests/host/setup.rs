@@ -110,6 +110,9 @@ fn nothing_is_built_without_the_pinned_node_and_a_list_without_npm_draws_a_warni
 #[ignore = "needs the testbed: run tests/run"]
 fn systemd_accepts_every_unit_that_is_shipped() {
     let host = Host::cold();
-    let run = host.run("cp /checkout/systemd/* /etc/systemd/system; cd /etc/systemd/system; systemd-analyze verify provision-users* {t3-serve,playwright-mcp}@root.service");
+    let run = host.run(
+        "cd /etc/systemd/system; cp /checkout/systemd/{,gateway/}*.* .; sed -i s/@LISTEN@/3780/ *.socket; ln -s /bin/true /usr/bin/nft
+         systemd-analyze verify $(ls provision-users* *@.service | sed 's/@[.]/@root./' | sort -u)",
+    );
     assert_eq!((run.code, run.all().as_str()), (0, ""));
 }
