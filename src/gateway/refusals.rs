@@ -62,7 +62,7 @@ pub fn admins_only() -> Refusal {
 }
 
 pub fn parked() -> Refusal {
-    let cause = "nothing of yours runs at present. Your files are all kept";
+    let cause = "its servers are stopped. Your files are all kept";
     let remedy = "ask an admin to take `parked` out of your roster entry";
     Refusal::new(StatusCode::SERVICE_UNAVAILABLE, "Your workstation is parked", cause, remedy)
 }
