@@ -56,7 +56,7 @@ fn merged(ranges: &BTreeSet<(u32, u32)>) -> Vec<RangeInclusive<u32>> {
     for &(first, last) in ranges {
         match merged.last_mut() {
             Some(before) if first <= before.end().saturating_add(1) => {
-                *before = *before.start()..=last.max(*before.end())
+                *before = *before.start()..=last.max(*before.end());
             }
             _ => merged.push(first..=last),
         }
