@@ -173,7 +173,7 @@ impl Roster {
     }
 
     pub fn has_private_ports(&self) -> bool {
-        self.host.private_ports.unwrap_or(self.gateway.is_some())
+        self.host.private_ports.unwrap_or(self.gateway.is_some() || self.services.values().any(|service| service.web))
     }
 
     pub fn service_timeout(&self) -> std::time::Duration {

@@ -21,7 +21,7 @@ section! {
         metrics_file: Option<PathBuf>,
         /// Files and folders that `doctor` leaves out of its scan for secrets.
         scan_waivers: Vec<PathBuf>,
-        /// Whether each user's ports refuse every other user; on with `gateway`.
+        /// Whether each user's ports refuse every other user; on with `gateway`, or with a `web` service.
         private_ports: Option<bool>,
     }
 }

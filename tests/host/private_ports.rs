@@ -48,6 +48,10 @@ fn a_users_ports_refuse_the_other_users_and_the_table_heals_and_leaves_the_sites
     assert_eq!(["bob", "cy"].map(|uid| reaches(&host, uid, 3773)), [false, false]);
     assert!(!reaches(&host, "ann", 3774));
 
+    host.write("/etc/systemd/system/site@.service", "[Service]\nUser=%i\nExecStart=sleep 9000\n");
+    host.converge(&format!("{team}services: {{site: {{ports: 8800-8899, web: true}}}}\n"));
+    assert!(!reaches(&host, "cy", 3773));
+
     host.converge(&format!("{team}gateway: {{}}\nhost: {{private_ports: false}}\n"));
     assert!(reaches(&host, "cy", 3773));
     assert_eq!(host.sh("nft list ruleset"), SITE_RULES);
