@@ -108,7 +108,7 @@ impl Observation {
 
     pub fn plan(&self, wanted: &Wanted<'_>, ledger: &mut Ledger) -> Plans {
         let mut plans = Plans::default();
-        let (obstacle, mut changed) = (self.obstacle(wanted), Vec::new());
+        let (obstacle, mut changed) = (self.obstacle(wanted.listen, wanted.listeners), Vec::new());
         for ((name, text), found) in UNITS.iter().zip(&self.files) {
             // It stays where it is until it can move.
             if *name == SOCKET && obstacle.is_some() && self.is_up(SOCKET) {
@@ -134,7 +134,11 @@ impl Observation {
         if moves {
             plans.stops.step(stop("whose port changes"), units::Action::Stop(SOCKET.into()));
             let cause = "any user can take a port that the gateway leaves, and get what a proxy still sends there";
-            plans.stops.warn(None, Topic::GATEWAY, Problem::new(cause, "point the proxy to `gateway.listen`"));
+            plans.stops.warn(
+                None,
+                Topic::GATEWAY,
+                Problem::new(cause, "if there is a proxy, point it to `gateway.listen`"),
+            );
         } else if is_renewed {
             plans.renewals.step(stop("whose unit changes"), units::Action::Stop(SERVICE.into()));
         }
@@ -158,7 +162,8 @@ impl Observation {
         plans
     }
 
-    fn obstacle(&self, wanted: &Wanted<'_>) -> Option<Problem> {
+    /// Why the gateway cannot start where it is wanted.
+    pub fn obstacle(&self, listen: Listen, listeners: &Listeners) -> Option<Problem> {
         self.activities.as_ref()?;
         if !process::is_installed("provision-users") {
             return Some(Problem::new(
@@ -166,10 +171,12 @@ impl Observation {
                 "run `provision-users setup`",
             ));
         }
-        let port = wanted.listen.port();
-        let uid = wanted.listeners.get(&port).filter(|uid| uid.0 != 0 || !self.is_up(SOCKET))?;
+        let port = listen.port();
+        let installed = self.files.first().and_then(|socket| socket.known().ok().flatten());
+        let holds_it = self.is_up(SOCKET) && installed.is_some_and(|file| file.text().contains(&format!(":{port}\n")));
+        let uid = listeners.get(&port).filter(|uid| uid.0 != 0 || !holds_it)?;
         let remedy = format!("end what `ss -ltnp sport = {port}` shows, or choose another port in `gateway.listen`");
-        Some(Problem::new(format!("UID {uid} listens on port {port}, so the gateway is not started"), remedy))
+        Some(Problem::new(format!("UID {uid} listens on port {port}, so the gateway is not started there"), remedy))
     }
 
     fn bring_up(

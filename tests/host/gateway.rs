@@ -196,12 +196,13 @@ fn the_port_is_never_free_while_the_gateway_is_renewed_or_cannot_move() {
     host.apply();
     assert_ne!(started("service"), before[1]);
 
-    host.sh("systemd-run --quiet --uid ann python3 -m http.server --bind 127.0.0.1 3790");
+    host.sh("systemd-run --quiet python3 -m http.server --bind 127.0.0.1 3790");
     host.until("curl -s http://127.0.0.1:3790/");
     host.roster(&(user("ann", "") + "gateway: {listen: '127.0.0.1:3790'}\n"));
     host.apply_exiting(1).says("listens on port 3790");
     assert_eq!(started("socket"), before[0]);
+    host.pu("open ann").says("127.0.0.1:3780/");
 
-    host.converge(&(user("ann", "") + "gateway: {listen: '127.0.0.1:3791'}\n")).says("point the proxy");
+    host.converge(&(user("ann", "") + "gateway: {listen: '127.0.0.1:3791'}\n")).says("if there is a proxy");
     host.until("curl -sf http://127.0.0.1:3791/healthz");
 }

@@ -98,7 +98,14 @@ impl<'a> Gateway<'a> {
             }
             users.insert(name.clone(), route_of(self.context, member, servers, self.published.users.get(name))?);
         }
-        Ok(Routes { origin: section.origin(), proxy, users })
+        // A link must not lead to whatever holds the port.
+        let stays = self.obstacle(section).is_some() && !self.published.origin.is_empty();
+        let origin = if stays { self.published.origin.clone() } else { section.origin() };
+        Ok(Routes { origin, proxy, users })
+    }
+
+    fn obstacle(&self, section: &roster::Gateway) -> Option<Problem> {
+        self.units.as_ref()?.as_ref().ok()?.obstacle(section.listen, self.context.listeners().as_ref().ok()?)
     }
 
     fn plan_routes(&self, wanted: Routes, plan: &mut RunPlan<'a>) {
@@ -249,7 +256,7 @@ impl<'a> Subject<'a> for Gateway<'a> {
 
     fn check(&self, _: &RunPlan<'a>, checks: &mut Checks) {
         let Some(section) = &self.context.roster.gateway else { return };
-        let problem = (!answers(section).unwrap_or(false)).then(|| {
+        let problem = (self.obstacle(section).is_some() || !answers(section).unwrap_or(false)).then(|| {
             let remedy = format!("see `journalctl -u {}`", gateway::SERVICE);
             Problem::new(format!("the gateway does not answer on {}", section.listen.local()), remedy)
         });
