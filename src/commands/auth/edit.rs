@@ -111,11 +111,11 @@ fn carry_out(user: &User, edit: Edit) -> Result<String, Problem> {
         Edit::Set(name, value) => {
             set_variable(home, &name, &value)?;
             let row = Status::for_new_shell(user)?.variable_row(&name, &value);
-            Ok(with_notes(format!("{name} is kept, for your next shell. {reach}"), &row.notes))
+            Ok(with_notes(format!("`{name}` is kept, for your next shell. {reach}"), &row.notes))
         }
         Edit::Unset(name) => {
             unset_variable(home, &name)?;
-            Ok(format!("{name} is gone from your next shell on. {reach}"))
+            Ok(format!("`{name}` is gone from your next shell on. {reach}"))
         }
         Edit::Source(source) => {
             logins::edit(home, Author::User, |logins| logins.chosen_source.replace(source) != Some(source))?;

@@ -68,7 +68,10 @@ async fn carry_out(visit: &Visit, action: Action) -> Result<Done, Problem> {
     let edit = match action {
         Action::Paste { provider, token } => Edit::pasted(provider, None, &token)?,
         Action::Revoke { provider } => Edit::Revoke(provider),
-        Action::GitKey => Edit::GitKey(None),
+        Action::GitKey => {
+            visit.edit(Edit::GitKey(None)).await?;
+            return Ok(Done::Saying("Your git key is ready. Copy it from this page to your git server.".into()));
+        }
         Action::Set { name, value } => Edit::variable(name.trim(), &value)?,
         Action::Unset { name } => Edit::Unset(name),
         Action::Source { source } => Edit::Source(source),
