@@ -1,6 +1,7 @@
 //! The terminal: ttyd on a socket that only this user can reach, showing a tmux session that outlasts it.
 
 use std::ffi::OsString;
+use std::path::PathBuf;
 use std::process::{Child, Command, Stdio};
 use std::time::{Duration, Instant};
 
@@ -52,11 +53,16 @@ pub fn as_in_a_login(program: &str, account: &User) -> Command {
     command
 }
 
+fn start_folder(account: &User) -> PathBuf {
+    Some(account.dir.join(CODE)).filter(|code| code.is_dir()).unwrap_or_else(|| account.dir.clone())
+}
+
 /// The arguments with which tmux makes the session.
 fn new_session(account: &User, flag: &str) -> Vec<OsString> {
-    let folder = Some(account.dir.join(CODE)).filter(|code| code.is_dir()).unwrap_or_else(|| account.dir.clone());
-    let words = TMUX.into_iter().chain(["new-session", flag, "-s", SESSION, "-c"]);
-    words.map(OsString::from).chain([folder.into()]).collect()
+    // On the alternate screen, the browser would turn the mouse wheel into arrow keys.
+    let scrollback = ["set-option", "-s", "terminal-overrides[99]", "xterm*:smcup@:rmcup@:indn@", ";"];
+    let words = TMUX.into_iter().chain(scrollback).chain(["new-session", flag, "-s", SESSION, "-c"]);
+    words.map(OsString::from).chain([start_folder(account).into()]).collect()
 }
 
 fn check_installed() -> Result<(), Problem> {
@@ -139,6 +145,8 @@ pub fn start_flow(account: &User, provider: Provider) -> Result<(), Problem> {
     let _ = process::run(as_in_a_login("tmux", account).args(new_session(account, "-d")));
     let script = r#"provision-users auth login "$1" --flow; printf '\nPress Enter to close this window. '; read -r _"#;
     let mut window = as_in_a_login("tmux", account);
-    window.args(TMUX).args(["new-window", "-t", SESSION, "-n", "login", "sh", "-lc", script, "sh", provider.as_str()]);
+    // A tool may ask to trust the folder in which it starts.
+    window.args(TMUX).args(["new-window", "-t", SESSION, "-n", "login", "-c"]).arg(start_folder(account));
+    window.args(["sh", "-lc", script, "sh", provider.as_str()]);
     process::run(&mut window).map(drop).remedy("open the terminal, and run `provision-users auth login` there")
 }

@@ -12,6 +12,11 @@ const visit = async (page) => {
   await page.getByRole("link", { name: "Terminal" }).click();
   await typeInTerminal(page, "id");
   await terminalShows(page, "uid=1000(ann)");
+  await typeInTerminal(page, "seq 7000 7200");
+  await terminalShows(page, "7199");
+  await page.mouse.move(300, 300);
+  await page.mouse.wheel(0, -600);
+  await page.waitForFunction(() => window.term.buffer.active.viewportY < window.term.buffer.active.baseY, null, { polling: 100 });
 
   await page.goto(at("/_workstation/"));
   await pasteKey(page, key);
