@@ -131,7 +131,9 @@ fn carry_out(user: &User, edit: Edit) -> Result<String, Problem> {
 fn after_login(user: &User, provider: Provider, source: Source, reach: &str) -> Result<String, Problem> {
     let row = Status::for_new_shell(user)?.row(provider);
     if row.source == Some(source) {
-        return Ok(with_notes(format!("Logged in, from your next shell on. {reach}"), &row.notes));
+        // Nobody has tried a pasted key yet.
+        let done = if source == Source::Tool { "Logged in" } else { "Saved, and in use" };
+        return Ok(with_notes(format!("{done}, from your next shell on. {reach}"), &row.notes));
     }
     Ok(with_notes(format!("Your login is kept, but {}. {reach}", row.summary()), &row.notes))
 }

@@ -5,7 +5,7 @@ use axum::extract::rejection::FormRejection;
 use serde::Deserialize;
 
 use super::visit::Visit;
-use super::{terminal, workstation};
+use super::{pasted, terminal, workstation};
 use crate::commands::auth::Edit;
 use crate::commands::restart;
 use crate::model::{CredentialSource, Problem, Provider, Secret, ServiceName, VariableName};
@@ -66,7 +66,10 @@ pub async fn submit(visit: Visit, form: Result<Form<Action>, FormRejection>) -> 
 
 async fn carry_out(visit: &Visit, action: Action) -> Result<Done, Problem> {
     let edit = match action {
-        Action::Paste { provider, token } => Edit::pasted(provider, None, &token)?,
+        Action::Paste { provider, token } => {
+            pasted::check(provider, &token)?;
+            Edit::pasted(provider, None, &token)?
+        }
         Action::Revoke { provider } => Edit::Revoke(provider),
         Action::GitKey => {
             visit.edit(Edit::GitKey(None)).await?;

@@ -4,6 +4,7 @@
 mod actions;
 mod api;
 mod arrival;
+mod pasted;
 mod terminal;
 mod view;
 mod visit;
