@@ -98,14 +98,22 @@ fn carry_out(user: &User, edit: Edit) -> Result<String, Problem> {
             after_login(user, provider, Source::Tool, ONLY_HERE)
         }
         Edit::Revoke(provider) => {
+            let had_own = matches!(
+                Status::for_new_shell(user)?.row(provider).source,
+                Some(Source::Shared | Source::Local | Source::Tool)
+            );
             set(home, provider, None)?;
             tools::of(provider).map_or(Ok(()), |tool| flow::log_out(home, tool))?;
-            let removed = format!("Removed; revoke it at the provider too if it may have leaked. {reach}");
+            let removed = if had_own {
+                format!("Removed; revoke it at the provider too if it may have leaked. {reach}")
+            } else {
+                format!("No login of your own was in use, and none is kept now. {reach}")
+            };
             if provider == Provider::Git && home.join(SSH_KEY).exists() {
                 return Ok(format!("{removed}\n~/{SSH_KEY} is another key, and stays."));
             }
             let row = Status::for_new_shell(user)?.row(provider);
-            let next = if row.source.is_none() { "; a key from the roster comes with the next run" } else { "" };
+            let next = if row.source.is_none() { "; if the team has a key, you get it within 15 minutes" } else { "" };
             Ok(with_notes(format!("{removed}\nNow {}{next}.", row.summary()), &row.notes))
         }
         Edit::Set(name, value) => {

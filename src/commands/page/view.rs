@@ -119,3 +119,8 @@ fn origin_of(row: &Row) -> &'static str {
 fn has_flow(row: &Row) -> bool {
     tools::of(row.provider).is_some_and(|tool| process::is_installed(tool.program))
 }
+
+/// Their own login outranks the team's key, and a note tells of one that is passed over.
+fn may_have_own(row: &Row) -> bool {
+    !matches!(row.source, None | Some(Source::Default)) || !row.notes.is_empty()
+}
