@@ -25,6 +25,7 @@ fn first_visit(gateway: &str, login: &str, prepare: impl Fn(&Host) -> String) {
     host.until("curl -s http://127.0.0.1:8800/");
     host.sh(&format!("{BROWSE} journey.js {} {KEY} {login}", prepare(&host)));
     assert_eq!(host.sh("find /run/jupyter-ann -type s -name 'kernel-*' | wc -l"), "5");
+    host.run_as("ann", "provision-users auth").says("`jupyter@ann.service` keeps the login that it started with");
     host.run("journalctl -o verbose; cat /var/log/nginx/*").hides("MARKER");
 
     // The recorder needs the proxy's port.

@@ -172,7 +172,7 @@ impl<'a> Status<'a> {
     }
 
     fn token_row(&self, provider: Provider) -> Row {
-        let Surroundings { new_shell, this_shell, server, .. } = &self.surroundings;
+        let Surroundings { new_shell, this_shell, servers, .. } = &self.surroundings;
         let Choice { login, obstacle } = self.choice(provider, new_shell);
         let mut row = self.row_of(provider, &login);
         if let Some(source) = self.passed_over(provider, row.source) {
@@ -184,9 +184,7 @@ impl<'a> Status<'a> {
                         same, your start-up files set them";
             row.notes.push(note.into());
         }
-        if let Some((unit, variables)) = server
-            && self.choice(provider, variables).login != login
-        {
+        for (unit, _) in servers.iter().filter(|(_, variables)| self.choice(provider, variables).login != login) {
             row.notes.push(format!("your server `{unit}` keeps the login that it started with, until you restart it"));
         }
         row.notes.extend(tools::of(provider).and_then(|tool| self.surroundings.stale_daemon(self.home, tool)));
@@ -231,9 +229,7 @@ impl<'a> Status<'a> {
         if in_shell != Some(value) {
             row.notes.push(format!("your value is not in use, since ~/{} overrides it", env::PATH));
         }
-        if let Some((unit, variables)) = &self.surroundings.server
-            && variables.get(&**name) != in_shell
-        {
+        for (unit, _) in self.surroundings.servers.iter().filter(|(_, variables)| variables.get(&**name) != in_shell) {
             row.notes.push(format!("your server `{unit}` gets it when you restart it"));
         }
         let kept = variables::replaced_path(name);

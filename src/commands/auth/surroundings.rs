@@ -1,5 +1,6 @@
 //! The variables and processes that decide which login a user's tools really have.
 
+use std::collections::BTreeSet;
 use std::path::Path;
 use std::time::SystemTime;
 
@@ -7,15 +8,15 @@ use anyhow::Context;
 
 use crate::home::env;
 use crate::home::tools::{self, Tool, Variables};
-use crate::model::{Problem, Provider, Remedy, Secret};
+use crate::model::{Problem, Provider, Remedy, Secret, ServiceName};
 use crate::sys::process;
 use crate::sys::processes::{self, Process};
 
 pub struct Surroundings {
     pub new_shell: Variables,
     pub this_shell: Variables,
-    /// Their server's unit, and what it started with.
-    pub server: Option<(String, Variables)>,
+    /// Their servers' units, and what each started with.
+    pub servers: Vec<(String, Variables)>,
     processes: Result<Vec<Process>, Problem>,
 }
 
@@ -45,15 +46,23 @@ impl Surroundings {
         let is_theirs = |process: &Process| process.real_uid.0 == user.uid.as_raw();
         let processes: Result<Vec<Process>, Problem> =
             processes::all().map(|all| all.flatten().filter(is_theirs).collect());
-        let unit = env::server_unit(&user.name);
-        let in_server = processes.iter().flatten().filter(|process| process.is_in(&unit));
-        let server = in_server.min_by_key(|process| process.started()).and_then(Process::environment);
-        Ok(Self {
-            new_shell: new_shell(&user.dir, &this_shell)?,
-            this_shell,
-            server: server.map(|environment| (unit, parse(environment.expose()))),
-            processes,
-        })
+        let (ending, page) = (format!("@{}.service", user.name), format!("{}@", ServiceName::page()));
+        let units = processes.iter().flatten().filter_map(|process| process.unit.as_ref());
+        let units: BTreeSet<&String> =
+            units.filter(|unit| unit.ends_with(&ending) && !unit.starts_with(&page)).collect();
+        let server = |unit: &String| {
+            let first = processes
+                .iter()
+                .flatten()
+                .filter(|process| process.is_in(unit))
+                .min_by_key(|process| process.started());
+            // A unit that does not read the shell layer has no login to keep.
+            let variables = parse(first?.environment()?.expose());
+            (variables.contains_key("WORKSTATION_LAYER") || *unit == env::server_unit(&user.name))
+                .then(|| (unit.clone(), variables))
+        };
+        let servers = units.into_iter().filter_map(server).collect();
+        Ok(Self { new_shell: new_shell(&user.dir, &this_shell)?, this_shell, servers, processes })
     }
 
     /// A note on a daemon that is older than the tool's login.
