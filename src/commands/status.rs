@@ -3,6 +3,8 @@
 use std::collections::BTreeMap;
 use std::path::Path;
 
+use serde_json::Value;
+
 use super::{Exit, Invocation, Outcome, require_root};
 use crate::engine::{self, Context, Options, RunPlan};
 use crate::model::{Finding, Problem, ServiceName, Topic, UserName};
@@ -36,6 +38,25 @@ pub fn publish(invocation: &Invocation, planned: Status, report: &Report) -> Res
     status.last_run = LastRun::load();
     let json = format!("{}\n", serde_json::json!(status));
     files::write(Path::new(web::STATUS), json.as_bytes(), web::routes::readable_by(host::gateway::group()?))
+}
+
+/// Brings that view up to date with an offboarding, without asking any service.
+pub fn publish_departures(invocation: &Invocation) {
+    let update = || {
+        let found = files::read(Path::new(web::STATUS), files::LIMIT).ok()??;
+        let (mut status, context) = (serde_json::from_slice::<Value>(&found.content).ok()?, invocation.context().ok()?);
+        let is_cut =
+            |name: &str| context.ledger.accounts().any(|(cut, record)| **cut == *name && record.offboarding.is_some());
+        status
+            .get_mut("users")?
+            .as_array_mut()?
+            .retain(|row| !row.get("user").and_then(Value::as_str).is_some_and(is_cut));
+        *status.get_mut("pending_offboardings")? = serde_json::json!(super::offboard::list::pending(&context));
+        files::write(Path::new(web::STATUS), format!("{status}\n").as_bytes(), found.attributes()).err()
+    };
+    if let Some(problem) = update() {
+        tracing::warn!("the admins' page is stale until the next run: {}", problem.cause);
+    }
 }
 
 pub fn of_plan(context: &Context, plan: &RunPlan<'_>) -> Status {

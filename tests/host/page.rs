@@ -100,3 +100,14 @@ fn the_terminal_outlasts_its_tab_and_someone_who_is_away_has_no_process() {
     ann.terminal().enter("echo \"still $kept\"").until("still /home/ann/code");
     host.apply();
 }
+
+#[test]
+#[ignore = "needs the testbed: run tests/run"]
+fn the_admins_view_shows_a_hold_at_once() {
+    let host = crate::testbed::Host::booted();
+    host.converge(&[crate::testbed::OPS, &crate::testbed::user("ann", ""), "gateway: {}\n"].concat());
+    host.pu("offboard ann --hold").exits(0);
+    let answer = Visitor::by_link(&host, "ops").get("/_workstation/api/admin/status");
+    answer.is(200).says("\"pending_offboardings\":[{\"user\":\"ann\"").hides("power-user");
+    host.apply();
+}

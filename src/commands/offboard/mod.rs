@@ -40,6 +40,9 @@ pub fn run(invocation: &Invocation, request: Request<'_>) -> Outcome {
     }
     let (report, remains) =
         stage::take(&context, lock.as_ref(), &request, invocation.dry_run).map_err(refusal(Topic::ACCOUNT))?;
+    if lock.is_some() {
+        super::status::publish_departures(invocation);
+    }
     Ok(invocation.conclude(name, &request.stage.to_string(), report, remains))
 }
 
