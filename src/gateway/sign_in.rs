@@ -16,7 +16,7 @@ use super::{refusals, sessions};
 use crate::model::{Digest, Problem, Secret, Uid};
 use crate::report::log;
 use crate::web::cookies::SessionCookie;
-use crate::web::reply::{self, Refusal, Reply};
+use crate::web::reply::{self, Offer, Refusal, Reply};
 
 const SECRET_HEADER: HeaderName = HeaderName::from_static("x-workstation-secret");
 /// The proxy names the visitor on every request. The first after this long a pause counts as a sign-in.
@@ -80,7 +80,8 @@ pub fn follow_link(
 ) -> Result<Reply, Refusal> {
     let (key, mut links) = (Digest::of(token), state.links.borrow_mut());
     let Some(entry) = links.route_of(&key, Timestamp::now()).and_then(|route| directory.with_id(&route)) else {
-        return Err(if links.count_miss() { refusals::too_many_guesses() } else { refusals::spent_link() });
+        let refusal = if links.count_miss() { refusals::too_many_guesses() } else { refusals::spent_link() };
+        return Err(if visitor.is_some() { refusal.offering(Offer::Page) } else { refusal });
     };
     if visitor.is_some_and(|visitor| !Rc::ptr_eq(&visitor.entry, entry)) {
         return Err(refusals::link_of_another());

@@ -47,7 +47,7 @@ fn holds_a_secret() -> Problem {
 }
 
 fn parse_url(text: &str) -> Result<Url, Problem> {
-    let remedy = "write it as `https://host/path`";
+    let remedy = "write it in full, starting with `https://`";
     if !text.chars().all(|c| c.is_ascii_graphic() && !"\\\"<>`{}|^".contains(c)) {
         return Err(Problem::new("this address holds a space or another character that a URL cannot", remedy));
     }
