@@ -5,9 +5,10 @@
 users:
   # The key is the OS account. A person's three names may differ, and none is derived from another.
   ops: {authentik_user: ops.login, k8s_user: ops, tier: admin}
-  dev1: {authentik_user: dev.one@example.com, k8s_user: dev1, tier: power-user}
+  dev1: {authentik_user: dev.one@example.com, k8s_user: dev1, tier: power-user, email: dev.one@example.com}
   dev2:
     authentik_user: second98
+    email: second@example.com
     k8s_user: d2
     tier: namespace-owner
     namespaces: [books]
