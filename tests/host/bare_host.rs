@@ -162,7 +162,9 @@ fn the_tutorials_commands_lead_to_a_colleagues_first_prompt() {
     let host = machine.boot();
     let blocks = include_str!("../../docs/tutorial.md").split("```sh\n").skip(1);
     let runs: Vec<_> = blocks.map(|block| host.feed(block.split("```").next().unwrap(), KEY.as_bytes())).collect();
-    runs.iter().for_each(|run| _ = run.exits(0).hides(KEY));
+    for run in &runs {
+        run.exits(0).hides(KEY);
+    }
 
     let (colleague, recorder) = (Visitor::stranger(&host), Recorder::start(&host));
     colleague.get(runs.last().unwrap().stdout.trim().strip_prefix(ORIGIN).unwrap()).is(303);

@@ -10,7 +10,9 @@ const JUPYTER: &str = "services: {jupyter: {ports: 8800-8899, template: jupyter@
 
 fn host_with_tools() -> Host {
     let host = Host::web();
-    ["t3", "claude", "jupyter-lab"].iter().for_each(|tool| host.install(tool));
+    for tool in ["t3", "claude", "jupyter-lab"] {
+        host.install(tool);
+    }
     host.sh("cp /checkout/systemd/jupyter@.service /etc/provision-users");
     host
 }

@@ -153,12 +153,12 @@ fn losing_a_route_ends_sessions_and_connections_and_they_do_not_return_with_it()
     let host = front_door("");
     let mut others = Visitor::by_link(&host, "bob").echo();
     let roster = |ann: &str| host.converge(&[ann, &user("bob", ""), BEHIND_PROXY].concat());
-    let ways: [(&dyn Fn(), &dyn Fn()); 3] = [
-        (&|| drop(roster("")), &|| drop(roster(&user("ann", "")))),
-        (&|| drop(roster(&user("ann", ", expires: 2020-01-01"))), &|| drop(roster(&user("ann", "")))),
-        (&|| _ = host.pu("offboard ann --hold").exits(0), &|| _ = host.pu("offboard ann --release").exits(0)),
+    let ways: [[&dyn Fn(); 2]; 3] = [
+        [&|| drop(roster("")), &|| drop(roster(&user("ann", "")))],
+        [&|| drop(roster(&user("ann", ", expires: 2020-01-01"))), &|| drop(roster(&user("ann", "")))],
+        [&|| _ = host.pu("offboard ann --hold").exits(0), &|| _ = host.pu("offboard ann --release").exits(0)],
     ];
-    for (lose, give_back) in ways {
+    for [lose, give_back] in ways {
         host.server(3773);
         let (by_link, by_proxy) = (Visitor::by_link(&host, "ann"), Visitor::by_proxy(&host, "ann.login"));
         let unused = crate::testbed::visitor::link(&host, "ann");
@@ -166,7 +166,9 @@ fn losing_a_route_ends_sessions_and_connections_and_they_do_not_return_with_it()
         lose();
         by_link.get("/").is(401);
         by_proxy.get("/").is(403);
-        sockets.into_iter().for_each(|mut socket| socket.ends());
+        for mut socket in sockets {
+            socket.ends();
+        }
 
         give_back();
         host.apply();
