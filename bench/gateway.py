@@ -110,7 +110,7 @@ def set_up() -> None:
         start peer-caddy caddy run --config /srv/Caddyfile
         start peer-chp /opt/ai-tools/bin/node /opt/browser/node_modules/.bin/configurable-http-proxy \
             --ip 127.0.0.1 --port 4003 --api-ip 127.0.0.1 --api-port 4004 --log-level error
-        start peer-ttyd --uid u0 ttyd -i 127.0.0.1 -b {TERMINAL[:-1]} -W tmux -u -L peer new-session -A
+        start peer-ttyd --uid u0 ttyd -i 127.0.0.1 -b {TERMINAL[:-1]} -W tmux -u -L peer new-session -A -s peer
         for port in 3773 8800 7681 4001 4002 4004; do until curl -so /dev/null 127.0.0.1:$port; do sleep 0.1; done; done
         route() {{ curl -sf -d "{{\\"target\\": \\"http://127.0.0.1:$2\\"}}" 127.0.0.1:4004/api/routes$1; }}
         route / 3773; route {SITE} 8800; route {TERMINAL} 7681
