@@ -146,6 +146,17 @@ def keystrokes() -> dict[str, float]:
     return {name: statistics.median(taken) for name, taken in times.items()}
 
 
+def hops() -> dict[str, float]:
+    """The same to a server that only echoes, and that the gateway too reaches in one hop."""
+    sockets = {name: WebSocket(port, "/ws") for name, port in (PORTS | {"direct": 3773}).items()}
+    times: dict[str, list[float]] = {name: [] for name in sockets}
+    for _ in range(600):
+        for name, each in sockets.items():
+            time.sleep(0.005)
+            times[name].append(seconds(lambda: each.exchange(b"x", b"x")))
+    return {name: statistics.median(taken) for name, taken in times.items()}
+
+
 def megabytes_for_sockets(name: str) -> float:
     sockets = [WebSocket(PORTS[name], "/ws") for _ in range(1000)]
     for each in sockets:
@@ -183,6 +194,7 @@ rounds = [{name: requests_a_second(port) for name, port in PORTS.items()} for _ 
 print(json.dumps({
     "requests": {name: statistics.median(each[name] for each in rounds) for name in PORTS},
     "keystroke": keystrokes(),
+    "hop": hops(),
     "sockets_mb": {name: megabytes_for_sockets(name) for name in PORTS},
     "first_page": statistics.median(first_page() for _ in range(11)),
     "back": max(back_after_kill() for _ in range(ROUNDS)),

@@ -110,6 +110,8 @@ def gateway() -> None:
     requests, keys, sockets = found["requests"], found["keystroke"], found["sockets_mb"]
     compared("gateway, requests a second", requests, "{:,.0f}".format, "at least nginx's", requests["gateway"] >= requests["nginx"])
     compared("a keystroke's echo", keys, lambda seconds: f"{seconds * 1e6:.0f} µs", "no slower than Caddy", keys["gateway"] <= keys["caddy"])
+    added = {name: taken - found["hop"]["direct"] for name, taken in found["hop"].items()}
+    compared("what one hop adds to an echo", added, lambda seconds: f"{seconds * 1e6:.0f} µs", "", True)
     compared("1,000 open WebSockets", sockets, "{:.0f} MB".format, "under 50 MB", sockets["gateway"] < 50)
     line("an idle user's first page", took(found["first_page"]), "", "within 100 ms", found["first_page"] <= 0.1)
     line("our processes for a user who is away", str(found["away"]), "", "none", found["away"] == 0)
