@@ -37,6 +37,7 @@ fn check(context: &Context, name: &UserName, manifest: &Manifest) -> Result<(), 
             "name the right archive",
         ));
     }
+    context.check_mounted(&account.home)?;
     let (ledger, archived) = (&context.ledger, manifest.person());
     let record = ledger.account(name);
     // A `destroy` or a `restore` that was cut short.

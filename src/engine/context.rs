@@ -19,6 +19,7 @@ use crate::sys::passwd::Database;
 use crate::sys::pool;
 use crate::sys::sockets::{self, Listeners};
 use crate::sys::trust::{self, Trust};
+use crate::sys::volumes::Volumes;
 
 #[derive(Debug)]
 pub struct Context {
@@ -39,6 +40,7 @@ pub struct Context {
     pub distrust: Option<Problem>,
     /// Why a later roster in git is not the one in use.
     pub refusal: Option<Problem>,
+    volumes: OnceLock<Result<Volumes, Problem>>,
     maps: OnceLock<routes::Observation>,
     listeners: OnceLock<Result<Listeners, Problem>>,
 }
@@ -107,6 +109,7 @@ impl Context {
             rehearsal: sandbox::is_inside(),
             distrust: None,
             refusal: None,
+            volumes: OnceLock::new(),
             maps: OnceLock::new(),
             listeners: OnceLock::new(),
         })
@@ -145,6 +148,16 @@ impl Context {
             .iter()
             .filter(|(name, person)| person.account().is_some() && self.is_leaving(name, person));
         leaving.filter_map(|(name, person)| Some((name, person.account()?)))
+    }
+
+    pub fn volumes(&self) -> Result<&Volumes, Problem> {
+        let known = self.ledger.accounts().filter_map(|(_, record)| Some((&*record.home, record.volume.as_deref()?)));
+        self.volumes.get_or_init(|| Volumes::read(known)).as_ref().map_err(Clone::clone)
+    }
+
+    /// Fails if nothing can be known of a path, because its volume is not mounted.
+    pub fn check_mounted(&self, path: &Path) -> Result<(), Problem> {
+        self.volumes()?.check(path)
     }
 
     pub fn maps(&self) -> &routes::Observation {

@@ -99,7 +99,8 @@ impl<'a> Subjects<'a> {
         // Threads pay for themselves only from some dozens of homes each.
         let planned = pool::map(&homes, pool::cores().min(homes.len() / 32), |(member, person)| {
             let mut steps = Steps::default();
-            let dir = match (member.home == HomeStage::Existing).then(|| home::open(&member.account)) {
+            let open = || self.context.check_mounted(&member.account.home).and_then(|()| home::open(&member.account));
+            let dir = match (member.home == HomeStage::Existing).then(open) {
                 Some(Ok(dir)) => Entry::Is(dir),
                 None => Entry::Absent,
                 Some(Err(problem)) => {

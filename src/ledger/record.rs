@@ -16,6 +16,9 @@ pub struct Record {
     pub origin: Origin,
     /// Still known after someone has deleted the account by hand.
     pub home: PathBuf,
+    /// The mount point under which the home was last seen, unless that is the root.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub volume: Option<PathBuf>,
     /// The login shell that we set. It follows the roster until its owner changes it.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub shell: Option<PathBuf>,
@@ -48,6 +51,7 @@ impl Record {
             gid,
             origin,
             home,
+            volume: None,
             shell: None,
             subordinates: Subordinates::default(),
             expiry: None,

@@ -19,3 +19,4 @@ pub mod systemd;
 pub mod text;
 pub mod trust;
 pub mod unit_files;
+pub mod volumes;

@@ -39,7 +39,7 @@ fn escape(table: &[u8]) -> String {
 
 /// The kernel writes a space, a tab, a newline and a backslash as three octal digits after a backslash.
 /// `procfs` leaves them so.
-fn unescape(field: &[u8]) -> PathBuf {
+pub fn unescape(field: &[u8]) -> PathBuf {
     let mut parts = field.split(|byte| *byte == b'\\');
     let mut bytes = parts.next().unwrap_or_default().to_vec();
     for (digits, rest) in parts.filter_map(|part| part.split_at_checked(3)) {

@@ -80,6 +80,7 @@ fn admit<'a>(context: &'a Context, request: &Request<'_>, dry_run: bool) -> Resu
             "`apply` makes one; correct k8s_users by hand if that blocks it",
         )
     })?;
+    context.check_mounted(&entry.home)?;
     if !request.rollback {
         if user.tier != Tier::Admin && context.database.is_in(name, "sudo") {
             spare_last_admin(context, name)?;

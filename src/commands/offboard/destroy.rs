@@ -42,6 +42,10 @@ pub fn plan<'a>(scope: Scope<'a>, holder: &'a Holder) -> Result<Excess<'a>, Prob
     }
     let home = check_home(context, account)?;
     let mut excess = Excess::default();
+    if home.is_none() && holder.record.offboarding.as_ref().is_none_or(|progress| progress.archive.is_none()) {
+        let cause = format!("the home {} is missing, so the archive will not hold it", account.home.display());
+        excess.procedure.warn(name, Topic::ACCOUNT, Problem::new(cause, "if it lies elsewhere, keep it by hand"));
+    }
     let take = |occasion, excess: &mut Excess<'a>| {
         engine::each_for(scope, occasion).try_for_each(|(_, subject)| subject.excess(holder, Goal::Destroyed, excess))
     };
@@ -148,6 +152,7 @@ fn free_name(folder: &Path, stem: &str, uid: Uid) -> PathBuf {
 /// The home's real path, if there is one. Refuses any whose deletion could take something else along.
 fn check_home(context: &Context, account: &Account) -> Result<Option<PathBuf>, Problem> {
     let home = &account.home;
+    context.check_mounted(home)?;
     let refuse = |why: &str| {
         let remedy = format!(
             "nothing was deleted; give {0} a folder of their own with `usermod --home`, then run the stage again",
@@ -199,6 +204,7 @@ fn refuse_mounts(home: &Path) -> Result<(), Problem> {
 }
 
 fn check_folder(context: &Context, folder: &Path, home: Option<&Path>) -> Result<(), Problem> {
+    context.check_mounted(folder)?;
     let existing = folder.ancestors().find_map(|above| above.canonicalize().ok()).unwrap_or_default();
     if home.is_some_and(|home| existing.starts_with(home)) {
         return Err(Problem::new(

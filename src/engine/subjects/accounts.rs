@@ -12,9 +12,10 @@ use crate::gated::Procedure;
 use crate::home::worker::Job;
 use crate::host::accounts::{self, Action, login};
 use crate::ledger::{Ledger, Origin, Record};
-use crate::model::{Change, Finding, Problem, Step, Topic, UserName};
+use crate::model::{Account, Change, Finding, Problem, Step, Topic, UserName};
 use crate::roster::{HomeStage, User};
 use crate::sys::lock::AccessLock;
+use crate::sys::volumes;
 
 pub const SUBJECT: Registration =
     Registration { observe, topic: Topic::ACCOUNT, occasions: &[Occasion::Cut, Occasion::Archive] };
@@ -35,7 +36,8 @@ impl<'a> Subject<'a> for Accounts<'a> {
         let expired = self.enrol_the_expired(&mut plan.ledger);
         let (roster, database, logins) = (&context.roster, &context.database, &context.logins);
         let observation = accounts::observe(&users, database, &plan.ledger);
-        let wanted = accounts::Wanted { roster, users: &users, expired: &expired, database, logins };
+        let volumes = context.volumes();
+        let wanted = accounts::Wanted { roster, users: &users, expired: &expired, database, logins, volumes: &volumes };
         let (steps, members) = accounts::plan(wanted, observation, &mut plan.ledger);
         plan.steps.add_batch(Phase::Accounts, steps, make_accounts);
 
@@ -44,6 +46,7 @@ impl<'a> Subject<'a> for Accounts<'a> {
         let carry_out = Box::new(move |run: &mut Run| finish_accounts(run, &new));
         plan.steps.batches.push(Batch { phase: Phase::Homes, changes: Vec::new(), carry_out });
         plan.members = members;
+        self.note_volumes(plan);
         self.report_departures(plan, &users);
     }
 
@@ -108,6 +111,19 @@ impl<'a> Accounts<'a> {
         for group in wanted - &held {
             let change = Change::add(name, Topic::ACCOUNT, format!("join group {group}"));
             procedure.add(change, move |_| accounts::join(name, &group));
+        }
+    }
+
+    fn note_volumes(&self, plan: &mut RunPlan<'_>) {
+        let (Ok(volumes), mut parents) = (self.0.volumes(), BTreeMap::new()) else { return };
+        for Account { name, home, .. } in plan.members.iter().map(|member| &member.account) {
+            if let Some((parent, leaf)) = home.parent().zip(home.file_name())
+                && volumes.check(home).is_ok()
+                && let Some(record) = plan.ledger.account_mut(name)
+            {
+                let real = parents.entry(parent).or_insert_with(|| volumes::resolve(parent)).join(leaf);
+                record.volume = volumes.holding(&real).map(Into::into);
+            }
         }
     }
 

@@ -116,7 +116,7 @@ impl<'a> Subject<'a> for Delivered<'a> {
 
     fn excess(&self, holder: &'a Holder, goal: Goal<'a>, excess: &mut Excess<'a>) -> Result<(), Problem> {
         match goal {
-            Goal::Revoked { .. } => withdraw(holder, excess),
+            Goal::Revoked { .. } => withdraw(self.context, holder, excess),
             Goal::Destroyed => self.purge(holder, &mut excess.procedure),
             Goal::Tier(_) | Goal::Cut { .. } => Ok(()),
         }
@@ -280,7 +280,7 @@ impl<'a> Delivered<'a> {
     }
 }
 
-fn withdraw<'a>(holder: &'a Holder, excess: &mut Excess<'a>) -> Result<(), Problem> {
+fn withdraw<'a>(context: &Context, holder: &'a Holder, excess: &mut Excess<'a>) -> Result<(), Problem> {
     let (name, account) = (holder.name(), &holder.account);
     if !holder.person.held_credentials.is_empty() {
         let held = holder.person.held_credentials.iter().map(String::as_str).collect::<Vec<_>>().join(", ");
@@ -293,6 +293,7 @@ fn withdraw<'a>(holder: &'a Holder, excess: &mut Excess<'a>) -> Result<(), Probl
         excess.remains.push(format!("their knowledge of {held}, until those are rotated"));
     }
     let (mut written, mut plan) = (holder.record.credential_files.clone(), Plan::default());
+    context.check_mounted(&account.home)?;
     let dir = match home::open(account) {
         Ok(dir) => dir,
         Err(_) if written.is_empty() || !account.home.exists() => return Ok(()),

@@ -13,6 +13,7 @@ use crate::ledger::{Expiry, Ledger, Origin, Record, Subordinates};
 use crate::model::{Account, Change, Effect, GroupName, Plan, Problem, Tier, Topic, UserName, listed};
 use crate::roster::{HomeStage, LastDay, Member, Roster, User};
 use crate::sys::passwd::{Database, Passwd};
+use crate::sys::volumes::Volumes;
 
 #[derive(Clone, Copy)]
 pub struct Wanted<'a, 'r> {
@@ -22,6 +23,7 @@ pub struct Wanted<'a, 'r> {
     pub expired: &'a [(&'r UserName, &'r User)],
     pub database: &'a Database,
     pub logins: &'a Logins,
+    pub volumes: &'a Result<&'a Volumes, Problem>,
 }
 
 struct Planner<'a, 'r> {
@@ -121,6 +123,7 @@ impl Planner<'_, '_> {
         let (origin, is_our_shell) = (record.origin, record.shell.as_ref() == Some(&entry.shell));
         if origin == Origin::Unfinished {
             let ranges = record.subordinates.clone();
+            self.host.volumes.clone()?.check(&account.home)?;
             let change = Change::update(name, Topic::ACCOUNT, "finish the account that an interrupted run began");
             self.plan.step(change, Action::Finish(account.clone(), ranges));
         }
@@ -316,6 +319,7 @@ impl Planner<'_, '_> {
                 format!("if it was renamed, call the entry `{other}`; if not, give {other} another number"),
             ));
         }
+        self.host.volumes.clone()?.check(&stranger.home)?;
         let numbers = self.numbers.as_mut().ok_or_else(|| Problem::new("no number could be chosen", "run again"))?;
         let (uid, gid) = numbers.choose(name, user.uid, stranger, self.ledger)?;
         let subordinates: Subordinates = numbers.subordinates(name, uid, self.ledger)?;
