@@ -6,12 +6,12 @@ use super::{Invocation, Outcome, refusal};
 use crate::engine::Context;
 use crate::gated::{Permit, Procedure};
 use crate::host::accounts;
-use crate::host::archive::{self, Manifest, relative};
+use crate::host::archive::{self, Manifest, own_volume, relative};
 use crate::host::ports;
 use crate::host::presence::Presence;
 use crate::ledger::{Ledger, LoginState, Person};
 use crate::model::{Change, Problem, Remedy, ServiceName, Topic, UserName, listed};
-use crate::sys::dir::Attributes;
+use crate::sys::dir::{Attributes, Dir};
 use crate::sys::{files, trust};
 
 pub fn run(invocation: &Invocation, name: &UserName, archive: &Path) -> Outcome {
@@ -70,7 +70,7 @@ fn check(context: &Context, name: &UserName, manifest: &Manifest) -> Result<(), 
         _ if record.is_some_and(|record| record.uid != account.uid) => {
             format!("another account named {name} has not been offboarded yet")
         }
-        _ if account.home.symlink_metadata().is_ok() => format!("{} exists", account.home.display()),
+        _ if account.home.symlink_metadata().is_ok() && !is_empty_volume(&account.home) => format!("{} exists", account.home.display()),
         _ if account.uid.is_system() || !account.home.is_absolute() => {
             "the archive describes no person's account".to_owned()
         }
@@ -80,6 +80,10 @@ fn check(context: &Context, name: &UserName, manifest: &Manifest) -> Result<(), 
         obstacle,
         "nothing is overwritten; clear that away first, or take the files out with `tar --zstd --extract`",
     ))
+}
+
+fn is_empty_volume(home: &Path) -> bool {
+    own_volume::vacated(home).is_some_and(|real| Dir::open(&real).and_then(|home| home.is_empty()).unwrap_or(false))
 }
 
 fn plan<'a>(context: &'a Context, path: &'a Path, manifest: &'a Manifest) -> Procedure<'a> {
@@ -133,10 +137,10 @@ fn plan<'a>(context: &'a Context, path: &'a Path, manifest: &'a Manifest) -> Pro
 /// Unpacks beside the home, and moves that into place last, so that it is whole or absent.
 fn unpack(path: &Path, manifest: &Manifest, ledger: &Ledger, permit: &Permit) -> Result<(), Problem> {
     let (home, name) = (&manifest.account.home, &manifest.account.name);
-    let staging = archive::doomed_path(home);
+    let (staging, volume) = (archive::staging_path(home), own_volume::vacated(home));
     let shelf = Presence::of(&manifest.account, &ledger.people.get(name).cloned().unwrap_or_default()).shelf;
     archive::clear_leftover(&manifest.account, path, permit)?;
-    if home.symlink_metadata().is_ok() {
+    if volume.is_none() && home.symlink_metadata().is_ok() {
         return Ok(());
     }
     let parent = home.parent().unwrap_or(home);
@@ -149,7 +153,11 @@ fn unpack(path: &Path, manifest: &Manifest, ledger: &Ledger, permit: &Permit) ->
         for service in manifest.ports.keys().filter(|service| ledger.port(service, name).is_some()) {
             put_back_env_file(manifest, service, &staging)?;
         }
-        unpacked.map_or(Ok(()), |unpacked| files::rename(&unpacked, home))
+        match (unpacked, volume) {
+            (None, _) => Ok(()),
+            (Some(unpacked), None) => files::rename(&unpacked, home),
+            (Some(unpacked), Some(volume)) => own_volume::move_in(&unpacked, &volume, &staging),
+        }
     });
     files::remove_tree(&staging).and(placed)
 }

@@ -20,6 +20,9 @@ use crate::model::{Gid, Uid};
 const FOLDER: OFlag = OFlag::O_PATH.union(OFlag::O_DIRECTORY).union(OFlag::O_CLOEXEC);
 const READABLE_FOLDER: OFlag = OFlag::O_RDONLY.union(OFlag::O_DIRECTORY).union(OFlag::O_CLOEXEC);
 
+/// A file system's own folder, which is no user's.
+pub const LOST_AND_FOUND: &str = "lost+found";
+
 #[derive(Debug)]
 pub struct Dir(OwnedFd);
 
@@ -205,6 +208,10 @@ impl Dir {
     /// At most `limit` names, in the order of the disk.
     pub fn names(&self, limit: usize) -> io::Result<Vec<OsString>> {
         names_in(&self.opened()?, limit)
+    }
+
+    pub fn is_empty(&self) -> io::Result<bool> {
+        Ok(self.names(2)?.iter().all(|name| name == LOST_AND_FOUND))
     }
 
     /// [`Dir::folder`] and [`Dir::names`], with one open for both.

@@ -12,7 +12,7 @@ use crate::engine::{self, Context, Excess, Goal, Holder, Occasion, Scope};
 use crate::gated::{Permit, Procedure};
 use crate::host::accounts::login::Shadow;
 use crate::host::accounts::subordinates::Table;
-use crate::host::archive::{self, Inventory, Manifest, Owner, Sources};
+use crate::host::archive::{self, Inventory, Manifest, Owner, Sources, own_volume};
 use crate::host::{accounts, ports};
 use crate::ledger::{self, Origin, holds};
 use crate::model::{Account, Change, Problem, Remedy, ServiceName, Topic, Uid, listed};
@@ -40,9 +40,11 @@ pub fn plan<'a>(scope: Scope<'a>, holder: &'a Holder) -> Result<Excess<'a>, Prob
         let cause = "the account is external, and its home may serve other hosts";
         return Err(Problem::new(cause, "remove both through the directory"));
     }
-    let home = check_home(context, account)?;
+    let is_archived = holder.record.offboarding.as_ref().is_some_and(|progress| progress.archive.is_some());
+    let is_vacated = is_archived && own_volume::vacated(&account.home).is_some();
+    let home = if is_vacated { None } else { check_home(context, account)? };
     let mut excess = Excess::default();
-    if home.is_none() && holder.record.offboarding.as_ref().is_none_or(|progress| progress.archive.is_none()) {
+    if home.is_none() && !is_archived {
         let cause = format!("the home {} is missing, so the archive will not hold it", account.home.display());
         excess.procedure.warn(name, Topic::ACCOUNT, Problem::new(cause, "if it lies elsewhere, keep it by hand"));
     }
@@ -60,13 +62,20 @@ pub fn plan<'a>(scope: Scope<'a>, holder: &'a Holder) -> Result<Excess<'a>, Prob
     take(Occasion::Destroy, &mut excess)?;
 
     let doomed = archive::doomed_path(&account.home);
-    if home.is_some() || doomed.exists() {
+    if let Some(point) = own_volume::mount_point(&account.home) {
+        excess.remains.push(format!("the emptied file system at {}", point.display()));
+    }
+    if home.is_some() || doomed.exists() || is_vacated {
         let (change, copy) =
             (Change::remove(name, Topic::ACCOUNT, format!("delete {}", account.home.display())), Rc::clone(&copy));
         excess.procedure.add_removal(change, move |_, permit| {
             archive::clear_leftover(account, &copy.path, permit)?;
             let Some(home) = home else { return Ok(()) };
             refuse_mounts(&home)?;
+            if own_volume::mount_point(&home).is_some() {
+                own_volume::vacate(&home)?;
+                return copy.delete(&home, &home, account.uid, permit);
+            }
             files::rename(&home, &doomed)?;
             copy.delete(&doomed, &home, account.uid, permit)
         });
@@ -189,12 +198,24 @@ fn check_home(context: &Context, account: &Account) -> Result<Option<PathBuf>, P
     if trust::check(home.parent().unwrap_or(parent), &context.database).is_err() {
         return refuse("lies in a folder that another user can alter");
     }
+    if real.read_dir().is_err_and(|error| error.kind() == std::io::ErrorKind::PermissionDenied) {
+        let remedy = "nothing was deleted; on NFS, export it to this host with `no_root_squash` for this stage";
+        return Err(Problem::new(format!("root may not read {}, and so cannot archive it", home.display()), remedy));
+    }
+    // Emptying a bind mount would empty its source, which may be anyone's.
+    if own_volume::mount_point(&real).is_some() {
+        let is_same = |other: &Path| other.metadata().is_ok_and(|it| (it.dev(), it.ino()) == (found.dev(), found.ino()));
+        let mut others = context.database.users.iter().filter(|(name, _)| ***name != *account.name);
+        if let Some((name, _)) = others.find(|(_, entry)| is_same(&entry.home)) {
+            return refuse(&format!("is shared with {name}"));
+        }
+    }
     refuse_mounts(&real).map(|()| Some(real))
 }
 
 fn refuse_mounts(home: &Path) -> Result<(), Problem> {
     let points = mounts::points().remedy("mount /proc, then run again")?;
-    match points.iter().find(|point| point.starts_with(home)) {
+    match points.iter().find(|point| point.starts_with(home) && *point != home) {
         Some(point) => Err(Problem::new(
             format!("something is mounted at {}", point.display()),
             "nothing was deleted; unmount it, then run the stage again",

@@ -7,6 +7,7 @@ use std::os::unix::ffi::OsStrExt;
 use std::os::unix::fs::{FileTypeExt, MetadataExt};
 use std::path::{Path, PathBuf};
 
+use rustix::fs::{AtFlags, CWD, StatxAttributes, StatxFlags, statx};
 use sha2::{Digest, Sha256};
 
 use crate::gated::Permit;
@@ -62,11 +63,12 @@ impl Inventory {
 
     /// Deletes what the archive holds of the tree that stood at `archived_as`, and now stands at `tree`.
     pub fn delete(&self, tree: &Path, archived_as: &Path, owner: Uid, _: &Permit) -> Result<(), Problem> {
-        let mut deletion = Deletion { inventory: self, owner, unarchived: Vec::new(), failure: None };
+        let top = super::own_volume::mount_point(tree).filter(|real| real == tree);
+        let mut deletion = Deletion { inventory: self, owner, top, unarchived: Vec::new(), failures: Vec::new() };
         if let Some((parent, name)) = tree.parent().zip(tree.file_name()) {
             match Dir::open(parent) {
                 Ok(parent) => deletion.delete(&parent, name, tree, archived_as),
-                Err(error) => deletion.failure = Some((tree.to_owned(), error)),
+                Err(error) => deletion.failures.push((tree.to_owned(), error)),
             }
         }
         if !deletion.unarchived.is_empty() {
@@ -76,29 +78,50 @@ impl Inventory {
                 "move them elsewhere or delete them, then run the stage again",
             ));
         }
-        let Some((path, error)) = deletion.failure else { return Ok(()) };
-        let remedy = match error.kind() {
-            io::ErrorKind::ReadOnlyFilesystem => {
-                "it is archived; make it writable, or use `btrfs subvolume delete` on a snapshot, then run the stage again"
-            }
-            _ => "it is archived; mend that (`lsattr` shows an immutable file), then run the stage again",
-        };
-        Err(Problem::new(format!("cannot delete {}: {error}", path.display()), remedy))
+        let Some((path, error)) = deletion.failures.first() else { return Ok(()) };
+        let (why, remedy) = explain(path, error);
+        let paths = listed(deletion.failures.iter().map(|(path, _)| path.display()));
+        Err(Problem::new(
+            format!("cannot delete {paths}: {why}"),
+            format!("it is archived; {remedy}, then run the stage again"),
+        ))
     }
+}
+
+/// The cause of a failure to delete, and what mends it.
+fn explain(path: &Path, error: &io::Error) -> (String, String) {
+    let is_pinned = |path: &&Path| {
+        let found = statx(CWD, *path, AtFlags::SYMLINK_NOFOLLOW, StatxFlags::empty());
+        found.is_ok_and(|found| found.stx_attributes.intersects(StatxAttributes::IMMUTABLE | StatxAttributes::APPEND))
+    };
+    if let Some(pinned) = path.ancestors().take(2).find(is_pinned) {
+        return (format!("{} is immutable or append-only", pinned.display()), "lift that with `chattr -ia`".into());
+    }
+    let remedy = match error.kind() {
+        io::ErrorKind::ReadOnlyFilesystem => "make it writable, or use `btrfs subvolume delete` on a snapshot",
+        io::ErrorKind::ResourceBusy => "unmount what is there, or on NFS close it on every host",
+        io::ErrorKind::PermissionDenied => "let root write there, or turn it off if it is a swap file",
+        _ => "mend that",
+    };
+    (error.to_string(), remedy.into())
 }
 
 struct Deletion<'a> {
     inventory: &'a Inventory,
     owner: Uid,
+    /// A mount point, which is only emptied.
+    top: Option<PathBuf>,
     unarchived: Vec<PathBuf>,
-    /// The first one, since every folder above it then fails too.
-    failure: Option<(PathBuf, io::Error)>,
+    /// Without the folders above each, which then fail too.
+    failures: Vec<(PathBuf, io::Error)>,
 }
 
 impl Deletion<'_> {
     fn delete(&mut self, parent: &Dir, name: &OsStr, path: &Path, member: &Path) {
-        if let Err(error) = self.try_delete(parent, name, path, member) {
-            self.failure.get_or_insert((path.to_owned(), error));
+        if let Err(error) = self.try_delete(parent, name, path, member)
+            && self.failures.last().is_none_or(|(last, _)| !last.starts_with(path))
+        {
+            self.failures.push((path.to_owned(), error));
         }
     }
 
@@ -106,10 +129,11 @@ impl Deletion<'_> {
         match parent.listed_folder(name, usize::MAX)? {
             Entry::Absent => Ok(()),
             Entry::Is((folder, names)) => {
-                for inner in names {
-                    self.delete(&folder, &inner, &path.join(&inner), &member.join(&inner));
+                let is_top = self.top.as_deref() == Some(path);
+                for inner in &names {
+                    self.delete(&folder, inner, &path.join(inner), &member.join(inner));
                 }
-                parent.remove_folder(name)
+                if is_top { Ok(()) } else { parent.remove_folder(name) }
             }
             Entry::Other(_) if self.is_safe_to_delete(&parent.stat(name)?, member) => parent.remove(name),
             Entry::Other(_) => {

@@ -2,6 +2,7 @@
 //! standard tar expects it; the compression is done here, on several cores.
 
 mod inventory;
+pub mod own_volume;
 mod tar;
 
 use std::collections::BTreeMap;
@@ -194,8 +195,17 @@ pub fn doomed_path(home: &Path) -> PathBuf {
     home.with_file_name(draft_name(home.file_name().unwrap_or_default()))
 }
 
-/// Clears away what a killed `destroy` left beside a home, or the folder in which a killed `restore` unpacked it.
+/// Where `restore` unpacks: on the file system of the home.
+pub fn staging_path(home: &Path) -> PathBuf {
+    own_volume::vacated(home).map_or_else(|| doomed_path(home), |real| real.join(draft_name("home".as_ref())))
+}
+
+/// Clears away what a killed `destroy` left of a home, or the folder in which a killed `restore` unpacked it.
 pub fn clear_leftover(account: &Account, archive: &Path, permit: &Permit) -> Result<(), Problem> {
+    if let Some(real) = own_volume::vacated(&account.home) {
+        files::remove_tree(&staging_path(&real))?;
+        return read_inventory(archive)?.delete(&real, &real, account.uid, permit);
+    }
     let doomed = doomed_path(&account.home);
     match doomed.symlink_metadata() {
         Err(_) => Ok(()),
