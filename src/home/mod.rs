@@ -28,7 +28,7 @@ pub fn open(account: &Account) -> Result<Dir, Problem> {
     };
     let opened = Dir::open(&account.home).and_then(|home| Ok((home.owner()?, home)));
     match opened {
-        Ok((owner, home)) if owner == account.uid => Ok(home),
+        Ok((owner, home)) if owner == account.uid => Ok(home.or_read_as(account.uid, account.gid)),
         Ok((owner, _)) => Err(unusable(&format!("belongs to UID {owner}"))),
         Err(error) if error.kind() == io::ErrorKind::NotFound => Err(unusable("is missing")),
         Err(error) => Err(unusable(&format!("cannot be opened ({error})"))),
@@ -39,6 +39,6 @@ pub fn open(account: &Account) -> Result<Dir, Problem> {
 pub fn unreadable(account: &Account, error: &io::Error) -> Problem {
     Problem::new(
         format!("cannot look into {}: {error}", account.home.display()),
-        "check its disk, and that root may read it",
+        "check its disk, and that its owner may read it",
     )
 }

@@ -24,7 +24,11 @@ const READABLE_FOLDER: OFlag = OFlag::O_RDONLY.union(OFlag::O_DIRECTORY).union(O
 pub const LOST_AND_FOUND: &str = "lost+found";
 
 #[derive(Debug)]
-pub struct Dir(OwnedFd);
+pub struct Dir {
+    fd: OwnedFd,
+    /// Who looks instead where root is refused, as on NFS with root squash.
+    reader: Option<(Uid, Gid)>,
+}
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Kind {
@@ -119,19 +123,38 @@ fn names_in(folder: &OwnedFd, limit: usize) -> io::Result<Vec<OsString>> {
 impl Dir {
     /// Follows links in `path`, which must therefore be out of users' reach.
     pub fn open(path: &Path) -> io::Result<Self> {
-        Ok(Self(fcntl::open(path, FOLDER, Mode::empty())?))
+        Ok(Self { fd: fcntl::open(path, FOLDER, Mode::empty())?, reader: None })
+    }
+
+    /// Whatever root may not read in here is read as this user.
+    pub fn or_read_as(self, uid: Uid, gid: Gid) -> Self {
+        Self { reader: Some((uid, gid)), ..self }
+    }
+
+    /// The file system IDs belong to the thread, and are the ones that NFS sends.
+    fn look<T>(&self, call: impl Fn() -> nix::Result<T>) -> nix::Result<T> {
+        match (call(), self.reader) {
+            (Err(Errno::EACCES), Some((uid, gid))) => {
+                let before = (unistd::setfsgid(gid.0.into()), unistd::setfsuid(uid.0.into()));
+                let found = call();
+                unistd::setfsuid(before.1);
+                unistd::setfsgid(before.0);
+                found
+            }
+            (found, _) => found,
+        }
     }
 
     fn opened(&self) -> nix::Result<OwnedFd> {
-        fcntl::openat(&self.0, ".", READABLE_FOLDER, Mode::empty())
+        self.look(|| fcntl::openat(&self.fd, ".", READABLE_FOLDER, Mode::empty()))
     }
 
     pub fn owner(&self) -> io::Result<Uid> {
-        Ok(Uid(stat::fstat(&self.0)?.st_uid))
+        Ok(Uid(stat::fstat(&self.fd)?.st_uid))
     }
 
     pub fn mode(&self) -> io::Result<u32> {
-        Ok(stat::fstat(&self.0)?.st_mode & 0o7777)
+        Ok(stat::fstat(&self.fd)?.st_mode & 0o7777)
     }
 
     pub fn set_mode(&self, mode: u32) -> io::Result<()> {
@@ -139,7 +162,7 @@ impl Dir {
     }
 
     pub fn kind(&self, name: impl AsRef<OsStr>) -> io::Result<Option<Kind>> {
-        match stat::fstatat(&self.0, name.as_ref(), AtFlags::AT_SYMLINK_NOFOLLOW) {
+        match self.look(|| stat::fstatat(&self.fd, name.as_ref(), AtFlags::AT_SYMLINK_NOFOLLOW)) {
             Ok(found) => Ok(Some(match SFlag::from_bits_truncate(found.st_mode) & SFlag::S_IFMT {
                 SFlag::S_IFREG => Kind::File,
                 SFlag::S_IFDIR => Kind::Folder,
@@ -153,7 +176,7 @@ impl Dir {
 
     /// Of a link itself, not of its target.
     pub fn stat(&self, name: impl AsRef<OsStr>) -> io::Result<stat::FileStat> {
-        Ok(stat::fstatat(&self.0, name.as_ref(), AtFlags::AT_SYMLINK_NOFOLLOW)?)
+        Ok(self.look(|| stat::fstatat(&self.fd, name.as_ref(), AtFlags::AT_SYMLINK_NOFOLLOW))?)
     }
 
     fn unexpected<T>(&self, name: &OsStr) -> io::Result<Entry<T>> {
@@ -165,8 +188,8 @@ impl Dir {
     }
 
     fn folder_with(&self, name: &OsStr, flags: OFlag) -> io::Result<Entry<Self>> {
-        match fcntl::openat(&self.0, name, flags | OFlag::O_NOFOLLOW, Mode::empty()) {
-            Ok(fd) => Ok(Entry::Is(Self(fd))),
+        match self.look(|| fcntl::openat(&self.fd, name, flags | OFlag::O_NOFOLLOW, Mode::empty())) {
+            Ok(fd) => Ok(Entry::Is(Self { fd, reader: self.reader })),
             Err(Errno::ENOENT) => Ok(Entry::Absent),
             Err(Errno::ENOTDIR | Errno::ELOOP) => self.unexpected(name),
             Err(errno) => Err(errno.into()),
@@ -174,7 +197,7 @@ impl Dir {
     }
 
     pub fn link(&self, name: impl AsRef<OsStr>) -> io::Result<Entry<PathBuf>> {
-        match fcntl::readlinkat(&self.0, name.as_ref()) {
+        match self.look(|| fcntl::readlinkat(&self.fd, name.as_ref())) {
             Ok(target) => Ok(Entry::Is(target.into())),
             Err(Errno::ENOENT) => Ok(Entry::Absent),
             Err(Errno::EINVAL) => self.unexpected(name.as_ref()),
@@ -190,7 +213,7 @@ impl Dir {
             other => return Ok(other.map_or(Entry::Absent, Entry::Other)),
         }
         let flags = OFlag::O_RDONLY | OFlag::O_NOFOLLOW | OFlag::O_NONBLOCK | OFlag::O_NOCTTY | OFlag::O_CLOEXEC;
-        let file = File::from(fcntl::openat(&self.0, name, flags, Mode::empty())?);
+        let file = File::from(self.look(|| fcntl::openat(&self.fd, name, flags, Mode::empty()))?);
         let metadata = file.metadata()?;
         Ok(if metadata.is_file() { Entry::Is((file, metadata)) } else { Entry::Other(Kind::Special) })
     }
@@ -217,13 +240,13 @@ impl Dir {
     /// [`Dir::folder`] and [`Dir::names`], with one open for both.
     pub fn listed_folder(&self, name: impl AsRef<OsStr>, limit: usize) -> io::Result<Entry<(Self, Vec<OsString>)>> {
         let folder = self.folder_with(name.as_ref(), READABLE_FOLDER)?;
-        folder.and_then(|folder| names_in(&folder.0, limit).map(|names| Entry::Is((folder, names))))
+        folder.and_then(|folder| names_in(&folder.fd, limit).map(|names| Entry::Is((folder, names))))
     }
 
     /// Opens a folder, after making it if nothing has its name.
     pub fn make_folder(&self, name: impl AsRef<OsStr>, mode: u32) -> io::Result<Self> {
         let name = name.as_ref();
-        match stat::mkdirat(&self.0, name, Mode::from_bits_truncate(mode)) {
+        match stat::mkdirat(&self.fd, name, Mode::from_bits_truncate(mode)) {
             Ok(()) | Err(Errno::EEXIST) => {}
             Err(errno) => return Err(errno.into()),
         }
@@ -235,7 +258,7 @@ impl Dir {
 
     /// Makes a link unless something has its name.
     pub fn make_link(&self, name: impl AsRef<OsStr>, target: &Path) -> io::Result<()> {
-        match unistd::symlinkat(target, &self.0, name.as_ref()) {
+        match unistd::symlinkat(target, &self.fd, name.as_ref()) {
             Ok(()) | Err(Errno::EEXIST) => Ok(()),
             Err(errno) => Err(errno.into()),
         }
@@ -244,13 +267,13 @@ impl Dir {
     pub fn replace_link(&self, name: impl AsRef<OsStr>, target: &Path) -> io::Result<()> {
         let draft = draft_name(name.as_ref());
         self.remove(&draft)?;
-        unistd::symlinkat(target, &self.0, draft.as_os_str())?;
-        Ok(fcntl::renameat(&self.0, draft.as_os_str(), &self.0, name.as_ref())?)
+        unistd::symlinkat(target, &self.fd, draft.as_os_str())?;
+        Ok(fcntl::renameat(&self.fd, draft.as_os_str(), &self.fd, name.as_ref())?)
     }
 
     /// Removes a file or a link, if it is there.
     pub fn remove(&self, name: impl AsRef<OsStr>) -> io::Result<()> {
-        match unistd::unlinkat(&self.0, name.as_ref(), UnlinkatFlags::NoRemoveDir) {
+        match unistd::unlinkat(&self.fd, name.as_ref(), UnlinkatFlags::NoRemoveDir) {
             Ok(()) | Err(Errno::ENOENT) => Ok(()),
             Err(errno) => Err(errno.into()),
         }
@@ -258,15 +281,15 @@ impl Dir {
 
     /// Removes a folder that is empty.
     pub fn remove_folder(&self, name: impl AsRef<OsStr>) -> io::Result<()> {
-        Ok(unistd::unlinkat(&self.0, name.as_ref(), UnlinkatFlags::RemoveDir)?)
+        Ok(unistd::unlinkat(&self.fd, name.as_ref(), UnlinkatFlags::RemoveDir)?)
     }
 
     /// Gives `from` the name `to`, unless something has it. Tells whether it did.
     pub fn rename_if_free(&self, from: &OsStr, to: &OsStr) -> io::Result<bool> {
-        let renamed = match fcntl::renameat2(&self.0, from, &self.0, to, RenameFlags::RENAME_NOREPLACE) {
+        let renamed = match fcntl::renameat2(&self.fd, from, &self.fd, to, RenameFlags::RENAME_NOREPLACE) {
             // NFS lacks the flag.
             Err(Errno::EINVAL) if self.kind(to)?.is_some() => Err(Errno::EEXIST),
-            Err(Errno::EINVAL) => fcntl::renameat(&self.0, from, &self.0, to),
+            Err(Errno::EINVAL) => fcntl::renameat(&self.fd, from, &self.fd, to),
             other => other,
         };
         match renamed {
@@ -288,7 +311,7 @@ impl Dir {
     /// After a crash at any point, the name holds the old content or the new.
     pub fn replace(&self, name: impl AsRef<OsStr>, content: &[u8], attributes: Attributes) -> io::Result<()> {
         let draft = self.write_draft(name.as_ref(), content, attributes)?;
-        if let Err(errno) = fcntl::renameat(&self.0, draft.as_os_str(), &self.0, name.as_ref()) {
+        if let Err(errno) = fcntl::renameat(&self.fd, draft.as_os_str(), &self.fd, name.as_ref()) {
             self.remove(&draft)?;
             return Err(errno.into());
         }
@@ -307,7 +330,7 @@ impl Dir {
         let draft = draft_name(name);
         self.remove(&draft)?;
         let flags = OFlag::O_WRONLY | OFlag::O_CREAT | OFlag::O_EXCL | OFlag::O_CLOEXEC;
-        let mut file = File::from(fcntl::openat(&self.0, draft.as_os_str(), flags, Mode::S_IRUSR | Mode::S_IWUSR)?);
+        let mut file = File::from(fcntl::openat(&self.fd, draft.as_os_str(), flags, Mode::S_IRUSR | Mode::S_IWUSR)?);
         let written = file.write_all(content).and_then(|()| {
             if let Some((uid, gid)) = attributes.owner {
                 std::os::unix::fs::fchown(&file, Some(uid.0), Some(gid.0))?;
