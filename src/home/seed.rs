@@ -1,4 +1,4 @@
-//! Completes the copy of /etc/skel that an interrupted `useradd` began. It runs as the user.
+//! Fills a home that `useradd` found empty, or that it was interrupted in. It runs as the user.
 
 use std::fs;
 use std::os::unix::fs::{MetadataExt, symlink};
@@ -6,11 +6,13 @@ use std::path::Path;
 
 use anyhow::Context;
 
+use crate::sys::dir::Dir;
 use crate::sys::files;
 
 const SKEL: &str = "/etc/skel/.";
 
-pub fn copy(home: &Path) -> anyhow::Result<()> {
+pub fn copy(folder: &Dir, home: &Path) -> anyhow::Result<()> {
+    folder.set_mode(0o700).context("cannot close the home")?;
     for entry in files::tree(Path::new(SKEL)).skip(1) {
         let (from, to) = (entry.path(), home.join(entry.path().strip_prefix(SKEL)?));
         let copy = || {

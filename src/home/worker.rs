@@ -33,7 +33,7 @@ pub enum Task {
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub enum Job {
-    /// Copies what is missing from /etc/skel.
+    /// Closes the home, and copies what is missing from /etc/skel.
     Seed,
     Links(inherit::Edit),
     HomeLink(inherit::home_link::HomeLink),
@@ -165,7 +165,7 @@ fn work(account: &Account, jobs: Vec<Job>) -> Result<Vec<Outcome>, Problem> {
 fn carry_out(account: &Account, home: &Dir, job: &Job) -> Outcome {
     let remedy = "check that the user owns it, and that the disk is writable and has room";
     match job {
-        Job::Seed => seed::copy(&account.home).map(|()| true).remedy(remedy),
+        Job::Seed => seed::copy(home, &account.home).map(|()| true).remedy(remedy),
         Job::Links(edit) => inherit::apply(home, edit).remedy(remedy),
         Job::HomeLink(link) => link.make_with_folder(home).remedy(remedy),
         Job::File(edit) | Job::Credential(edit) => file::apply(home, edit).remedy(remedy),

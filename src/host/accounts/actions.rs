@@ -16,6 +16,8 @@ use crate::sys::process::{command, run};
 
 pub const DEFAULT_SHELL: &str = "/bin/bash";
 
+const HOME_REMEDY: &str = "where root cannot make a home, as on NFS, make an empty folder with the account's UID on the server";
+
 /// There is no way to say "delete" or "leave a group" here, and that is the point.
 #[derive(Debug)]
 pub enum Action {
@@ -63,12 +65,16 @@ pub fn apply(action: &Action, ledger: &mut Ledger) -> Result<(), Problem> {
     match action {
         Action::MakeGroup(group) => run(command("groupadd").args(["--system", group])).map(drop).remedy(REMEDY),
         Action::Create(new) => {
+            let was_there = new.account.home.exists();
             create(new)?;
+            if was_there {
+                return hand_over_if_empty(&new.account);
+            }
             check_skeleton(&new.account.home).remedy(REMEDY)
         }
         Action::Finish(account, ranges) => {
             complete_databases(account, ranges)?;
-            finish_home(account).with_context(|| format!("cannot finish {}", account.home.display())).remedy(REMEDY)
+            finish_home(account).with_context(|| format!("cannot finish {}", account.home.display())).remedy(HOME_REMEDY)
         }
         Action::Reinstate(name) => reinstate(name, ledger),
         Action::Join(name, group) => run(command("gpasswd").args(["--add", name, group])).map(drop).remedy(REMEDY),
@@ -162,12 +168,23 @@ pub(super) fn complete_databases(Account { name, gid, .. }: &Account, ranges: &S
     subordinates::set(name, ranges)
 }
 
+fn hand_over_if_empty(account: &Account) -> Result<(), Problem> {
+    if account.home.symlink_metadata().is_ok_and(|found| found.uid() == account.uid.0) {
+        return Ok(());
+    }
+    finish_home(account).with_context(|| format!("cannot hand over {}", account.home.display())).remedy(HOME_REMEDY)
+}
+
 fn finish_home(Account { uid, gid, home, .. }: &Account) -> anyhow::Result<()> {
     let (parent, leaf) = home.parent().zip(home.file_name()).context("it has no parent")?;
     files::make_folders(parent, 0o755)?;
     let folder = Dir::open(parent)?.make_folder(leaf, 0o700)?;
     let owner = Uid(home.symlink_metadata()?.uid());
-    ensure!(owner == *uid || owner == Uid::ROOT && folder.names(1)?.is_empty(), "it is someone else's");
+    // Its owner closes it, which root may not be able to.
+    if owner == *uid {
+        return Ok(());
+    }
+    ensure!(owner == Uid::ROOT && folder.is_empty()?, "it is someone else's");
     folder.set_mode(0o700)?;
     Ok(std::os::unix::fs::lchown(home, Some(uid.0), Some(gid.0))?)
 }

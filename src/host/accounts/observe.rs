@@ -13,6 +13,7 @@ use super::subordinates::{Allotter, Table};
 use crate::ledger::Ledger;
 use crate::model::{Gid, Observed, Problem, Remedy, Uid, UserName};
 use crate::roster::User;
+use crate::sys::dir::Dir;
 use crate::sys::passwd::{self, Database, Passwd};
 use crate::sys::{files, process};
 
@@ -35,6 +36,8 @@ pub(super) struct Stranger {
     pub home: PathBuf,
     /// The owner of a folder that is already there, as after a restore of /home.
     pub home_owner: Observed<(Uid, Gid)>,
+    /// An empty folder waits for the account. If it is root's, it has no `home_owner`.
+    pub has_empty_folder: bool,
 }
 
 /// Numbers that nobody has or had: enough for every stranger.
@@ -122,11 +125,19 @@ fn next_id(used: &BTreeSet<u32>, highest_ever: u32, range: &RangeInclusive<u32>)
 fn stranger(name: &UserName, homes: &Path) -> Stranger {
     let home = homes.join(&**name);
     let in_the_way = |cause: String| Observed::Unknown(Problem::new(cause, "move it away, then run again"));
-    let home_owner = match home.symlink_metadata() {
+    let is_empty = |found: &fs::Metadata| {
+        let folder = Dir::open(&home).map(|folder| folder.or_read_as(Uid(found.uid()), Gid(found.gid())));
+        found.is_dir() && folder.and_then(|folder| folder.is_empty()).unwrap_or(false)
+    };
+    let found = home.symlink_metadata();
+    let has_empty_folder = found.as_ref().is_ok_and(is_empty);
+    let home_owner = match found {
+        Ok(found) if has_empty_folder && found.uid() == Uid::ROOT.0 => Observed::Absent,
         Ok(found) if found.is_dir() => Observed::Present((Uid(found.uid()), Gid(found.gid()))),
         Ok(_) => in_the_way(format!("{} exists and is not a folder", home.display())),
         Err(error) if error.kind() == io::ErrorKind::NotFound => Observed::Absent,
         Err(error) => in_the_way(format!("cannot inspect {}: {error}", home.display())),
     };
-    Stranger { elsewhere: passwd::resolve(name), names_a_group: passwd::is_known_group(name), home, home_owner }
+    let (elsewhere, names_a_group) = (passwd::resolve(name), passwd::is_known_group(name));
+    Stranger { elsewhere, names_a_group, home, home_owner, has_empty_folder }
 }

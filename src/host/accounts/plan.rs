@@ -325,9 +325,11 @@ impl Planner<'_, '_> {
         let subordinates: Subordinates = numbers.subordinates(name, uid, self.ledger)?;
         let shell = self.shell(name, user).unwrap_or_else(|| DEFAULT_SHELL.into());
         let account = Account { name: name.clone(), uid, gid, home: stranger.home.clone() };
-        let has_home = stranger.home_owner.known()?.is_some();
+        let has_home = stranger.home_owner.known()?.is_some() && !stranger.has_empty_folder;
         let (origin, stage, home) = if has_home {
             (Origin::Adopted, HomeStage::Existing, "the home found at")
+        } else if stranger.has_empty_folder {
+            (Origin::Unfinished, HomeStage::HalfMade, "the empty folder")
         } else {
             (Origin::Unfinished, HomeStage::New, "home")
         };
