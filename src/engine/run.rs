@@ -3,10 +3,10 @@
 use std::collections::{BTreeMap, BTreeSet};
 use std::time::Duration;
 
-use crate::home::worker::{self, Job, Outcome};
+use crate::home::worker::{self, Ending, Job, Outcome};
 use crate::host::units;
 use crate::ledger::{Ledger, holds};
-use crate::model::{Account, Change, Problem, Step, UserName};
+use crate::model::{Account, Change, Finding, Problem, Step, UserName};
 use crate::report::{Progress, Report};
 use crate::roster::Repo;
 use crate::sys::lock::AccessLock;
@@ -103,9 +103,12 @@ impl Run {
     }
 
     fn record_job(&mut self, Step { change, action }: &Step<Job>, outcome: Outcome) {
-        if outcome == Ok(false) {
+        if outcome == Ok(Ending::Preempted) {
             let user = change.user.as_deref();
             return tracing::info!(user, "skipped, as its owner got there first: {}", change.summary);
+        }
+        if let Ok(Ending::Lacking(problem)) = &outcome {
+            self.report.note(Finding::warning(change.user.as_ref(), change.subject, problem.clone()));
         }
         if self.report.record(change, outcome.map(drop))
             && let Some(record) = change.user.as_ref().and_then(|user| self.ledger.account_mut(user))

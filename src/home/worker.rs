@@ -61,8 +61,16 @@ impl Job {
     }
 }
 
-/// Whether the job was carried out. It is not if the user has put something of their own there since the plan.
-pub type Outcome = Result<bool, Problem>;
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub enum Ending {
+    Done,
+    /// It is done, and this is missing from the result.
+    Lacking(Problem),
+    /// The user has put something of their own there since the plan.
+    Preempted,
+}
+
+pub type Outcome = Result<Ending, Problem>;
 
 /// Runs `jobs` as `account`. `progress` hears how many of how many objects a clone has received.
 pub fn run(account: &Account, jobs: &[&Job], deadline: Duration, mut progress: impl FnMut(u64, u64)) -> Vec<Outcome> {
@@ -84,7 +92,7 @@ pub fn run(account: &Account, jobs: &[&Job], deadline: Duration, mut progress: i
 }
 
 pub fn run_one(account: &Account, job: &Job) -> Outcome {
-    run(account, &[job], process::DEADLINE, |_, _| {}).pop().unwrap_or(Ok(false))
+    run(account, &[job], process::DEADLINE, |_, _| {}).pop().unwrap_or(Ok(Ending::Preempted))
 }
 
 pub fn probe(account: &Account, probes: &[probe::Probe]) -> Result<Vec<Option<std::path::PathBuf>>, Problem> {
@@ -164,7 +172,7 @@ fn work(account: &Account, jobs: Vec<Job>) -> Result<Vec<Outcome>, Problem> {
 
 fn carry_out(account: &Account, home: &Dir, job: &Job) -> Outcome {
     let remedy = "check that the user owns it, and that the disk is writable and has room";
-    match job {
+    let is_done = match job {
         Job::Seed => seed::copy(home, &account.home).map(|()| true).remedy(remedy),
         Job::Links(edit) => inherit::apply(home, edit).remedy(remedy),
         Job::HomeLink(link) => link.make_with_folder(home).remedy(remedy),
@@ -179,12 +187,17 @@ fn carry_out(account: &Account, home: &Dir, job: &Job) -> Outcome {
         Job::Undo(place, made, stamp) => swap::undo(&account.home, place, made, stamp).map(|()| true).remedy(remedy),
         Job::Clone(order) => {
             let mut told = None;
-            clone::apply(home, &account.home, order, |done, total| {
+            let made = clone::apply(home, &account.home, order, |done, total| {
                 let percent = Some(done * 100 / total.max(1));
                 if std::mem::replace(&mut told, percent) != percent {
                     let _ = io::stderr().write_all(format!("{done}/{total}\n").as_bytes());
                 }
-            })
+            })?;
+            match made.lack {
+                Some(lack) if made.is_placed => return Ok(Ending::Lacking(lack)),
+                _ => Ok(made.is_placed),
+            }
         }
-    }
+    };
+    Ok(if is_done? { Ending::Done } else { Ending::Preempted })
 }

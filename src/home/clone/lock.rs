@@ -1,4 +1,4 @@
-//! Makes a fresh clone safe to work in without the git-crypt key. libgit2 runs no filter, so secrets arrive as ciphertext.
+//! Makes a fresh clone safe to work in without the git-crypt key. Its secrets are ciphertext.
 
 use std::collections::BTreeSet;
 use std::path::Path;
@@ -52,17 +52,22 @@ pub fn is_untouched(clone: &Path) -> bool {
     walkdir::WalkDir::new(clone).into_iter().all(|entry| entry.is_ok_and(|entry| is_old(entry.path())))
 }
 
-/// The default filter, and one for each named key that a `.gitattributes` mentions.
-fn filters(repository: &Repository) -> Result<BTreeSet<String>, git2::Error> {
-    let mut filters = BTreeSet::from(["git-crypt".to_owned()]);
-    let index = repository.index()?;
+/// The words of every `.gitattributes`, without its comments.
+pub fn attributes(repository: &Repository) -> Result<BTreeSet<String>, git2::Error> {
+    let (index, mut words) = (repository.index()?, BTreeSet::new());
     let attribute_files = index.iter().filter(|entry| entry.path.ends_with(b".gitattributes"));
     for blob in attribute_files.filter_map(|entry| repository.find_blob(entry.id).ok()) {
         let text = String::from_utf8_lossy(blob.content());
-        let named = text.split_whitespace().filter_map(|word| word.strip_prefix("filter="));
-        filters.extend(named.filter(|name| name.starts_with("git-crypt-")).map(str::to_owned));
+        words.extend(text.lines().filter(|line| !line.starts_with('#')).flat_map(str::split_whitespace).map(str::to_owned));
     }
-    Ok(filters)
+    Ok(words)
+}
+
+/// The default filter, and one for each named key that a `.gitattributes` mentions.
+fn filters(repository: &Repository) -> Result<BTreeSet<String>, git2::Error> {
+    let words = attributes(repository)?;
+    let named = words.iter().filter_map(|word| word.strip_prefix("filter=")).filter(|name| name.starts_with("git-crypt-"));
+    Ok(named.chain(["git-crypt"]).map(str::to_owned).collect())
 }
 
 /// Keeps git from ever adding a file that is about to be delivered into a clone. Tells whether the clone's folder is there.

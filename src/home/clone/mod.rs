@@ -1,14 +1,17 @@
 //! Each non-admin's own clones, made only where nothing stands.
 
-mod git;
+mod library;
 mod lock;
 mod login;
+mod make;
 mod order;
+mod program;
 
 use std::io;
 
-pub use git::{apply, connection, fetch_options};
+pub use library::{connection, fetch_options};
 pub use lock::{exclude, is_untouched};
+pub use make::apply;
 pub use order::{CODE, Order, orders};
 
 use crate::model::{Change, Plan, Problem, Topic};
@@ -20,17 +23,34 @@ pub struct Code {
     is_clone: bool,
     /// Those of the workspace's folders that exist, in whatever form.
     present: Vec<String>,
+    /// The places of the clones in which nothing was ever checked out.
+    empty: Vec<String>,
 }
 
 pub fn observe(home: Entry<&Dir>, member: &Member<'_>, repo: &Repo) -> io::Result<Entry<Code>> {
     let orders = orders(member.user, repo);
     home.filter(!orders.is_empty()).and_then(|home| home.folder(CODE))?.and_then(|code| {
-        let mut present = Vec::new();
-        for folder in orders.into_iter().filter_map(|order| order.folder) {
-            present.extend(code.kind(&folder)?.map(|_| folder));
+        let git = code.folder(".git")?;
+        let mut found = Code { is_clone: !matches!(git, Entry::Absent), present: Vec::new(), empty: Vec::new() };
+        for order in orders {
+            let is_empty = match &order.folder {
+                None => lacks_index(&git)?,
+                Some(name) => {
+                    let folder = code.folder(name)?;
+                    found.present.extend(Some(name.clone()).filter(|_| !matches!(folder, Entry::Absent)));
+                    lacks_index(&folder.and_then(|folder| folder.folder(".git"))?)?
+                }
+            };
+            if is_empty {
+                found.empty.push(order.place());
+            }
         }
-        Ok(Entry::Is(Code { is_clone: code.kind(".git")?.is_some(), present }))
+        Ok(Entry::Is(found))
     })
+}
+
+fn lacks_index(git: &Entry<Dir>) -> io::Result<bool> {
+    if let Entry::Is(git) = git { Ok(git.kind("index")?.is_none()) } else { Ok(false) }
 }
 
 pub fn plan(member: &Member<'_>, repo: &Repo, found: &Entry<Code>) -> Plan<Order> {
@@ -61,7 +81,16 @@ pub fn plan(member: &Member<'_>, repo: &Repo, found: &Entry<Code>) -> Plan<Order
         plan.state(name, Topic::CLONE, "their own");
         return plan;
     }
-    plan.state(name, Topic::CLONE, if orders.is_empty() { "ok" } else { "missing" });
+    let empty = if let Entry::Is(code) = found { &code.empty[..] } else { &[] };
+    for place in empty {
+        plan.warn(name, Topic::CLONE, order::nothing_checked_out(place));
+    }
+    let word = match (orders.is_empty(), empty.is_empty()) {
+        (false, _) => "missing",
+        (true, false) => "empty",
+        (true, true) => "ok",
+    };
+    plan.state(name, Topic::CLONE, word);
     for order in orders {
         plan.step(
             Change::add(name, Topic::CLONE, format!("clone {} into {}, locked", order.url, order.place())),

@@ -2,10 +2,16 @@
 
 use serde::{Deserialize, Serialize};
 
-use crate::model::{Branch, Tier};
+use crate::model::{Branch, Problem, Tier};
 use crate::roster::{CodeLayout, GitUrl, Repo, User};
 
 pub const CODE: &str = "code";
+
+pub(super) const UNKNOWN_HOST: &str = "add the server's key to /etc/ssh/ssh_known_hosts";
+pub(super) const UNKNOWN_CA: &str = "add the server's CA to the host's store, with `update-ca-certificates`";
+pub(super) const NO_LOGIN: &str =
+    "give the user a `github` credential or an SSH key that the server accepts, or use a public `repo.url`";
+pub(super) const NO_BRANCH: &str = "set `repo.branch` to a branch that the repository has";
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct Order {
@@ -25,6 +31,21 @@ impl Order {
     pub fn place(&self) -> String {
         format!("~/{}", self.path())
     }
+
+    pub(super) fn general_remedy(&self) -> &'static str {
+        if self.url.local_path().is_some() {
+            "check that it is a repository that every user can read, and that the disk has room"
+        } else {
+            "check the address, any proxy in /etc/environment, and that the server is up; the next run tries again"
+        }
+    }
+}
+
+pub(super) fn nothing_checked_out(place: &str) -> Problem {
+    Problem::new(
+        format!("nothing is checked out in {place}"),
+        "once the repository has a branch, run `git fetch` and `git checkout BRANCH` there as the user",
+    )
 }
 
 pub fn orders(user: &User, repo: &Repo) -> Vec<Order> {
