@@ -4,12 +4,13 @@ use std::path::Path;
 
 use base64::Engine as _;
 use base64::engine::general_purpose::STANDARD;
-use serde_json::{Value, json};
+use serde_json::{Map, Value, json};
 
 use super::file::{self, Edit, Ownership};
 use crate::ledger::Written;
 use crate::model::{Change, Checked, Plan, Problem, Topic};
 use crate::roster::{Grant, Kubernetes, Member, Oidc, User, WebUrl};
+use crate::sys::kubeconfig::{Choice, REMEDY, is_same_server};
 use crate::sys::text;
 use crate::sys::trust::Trust;
 
@@ -24,34 +25,45 @@ pub struct Cluster {
     /// The two parts of a kubeconfig that are the same for everyone, as JSON.
     endpoint: String,
     login: String,
+    /// Root's kubeconfig has several clusters, and the roster names none of them.
+    pub is_guess: bool,
 }
 
 impl Cluster {
     pub fn read(section: &Kubernetes, trust: Trust<'_>) -> Result<Self, Problem> {
-        let (mut server, mut ca) = (section.server.clone(), None);
-        if let Some(path) = section.kubeconfig.as_deref().filter(|_| server.is_none() || section.ca_file.is_none()) {
-            let text = trust.read(path)?;
-            let (found, pem) = current_cluster(&text, path, trust).map_err(|problem| problem.at(path.display()))?;
-            server = server.or(Some(found));
-            ca = pem.map(|pem| (pem, path));
+        let (mut server, mut endpoint, mut is_guess) = (section.server.clone(), Map::new(), false);
+        let mut ca = section.ca_file.as_deref().map(|path| certificates(&trust.read(path)?, path)).transpose()?;
+        if let Some(path) = &section.kubeconfig {
+            let (text, named) = (trust.read(path), server.as_ref().map(ToString::to_string));
+            let choice = text.and_then(|text| Choice::of(&text, named.as_deref()).map_err(|it| it.at(path.display())));
+            match choice {
+                // The roster says enough by itself.
+                Err(_) if server.is_some() && ca.is_some() => {}
+                Err(problem) => return Err(problem),
+                Ok(choice) => {
+                    let address = choice.text("server").unwrap_or_default();
+                    if named.is_none_or(|named| is_same_server(&named, address)) {
+                        let found = way_to(&choice).map_err(|problem| problem.at(path.display()))?;
+                        (server, endpoint) = (server.or(Some(found.0)), found.1);
+                    }
+                    if ca.is_none() {
+                        ca = authority(&choice, path, trust)?;
+                    }
+                    is_guess = choice.is_guess;
+                }
+            }
         }
-        if let Some(path) = &section.ca_file {
-            ca = Some((trust.read(path)?, path));
-        }
-        let ca_data = ca
-            .map(|(pem, path)| {
-                text::certificates(&pem).map(|pem| STANDARD.encode(pem)).map_err(|problem| problem.at(path.display()))
-            })
-            .transpose()?;
         let server =
             server.ok_or_else(|| Problem::new("nothing says where the cluster is", "set `kubernetes.server`"))?;
+        let mut fields = Map::from_iter([("server".into(), server.to_string().into())]);
         // Without a CA, kubectl uses the system's.
-        let fields = [("server", Some(server.to_string())), ("certificate-authority-data", ca_data)];
-        let endpoint: Value = fields.into_iter().filter_map(|(key, value)| Some((key, value?))).collect();
+        fields.extend(ca.map(|ca| ("certificate-authority-data".into(), ca.into())));
+        fields.extend(endpoint);
         Ok(Self {
             server,
-            endpoint: endpoint.to_string(),
+            endpoint: Value::from(fields).to_string(),
             login: section.oidc_login().map_or_else(|| json!({"tokenFile": "token"}), kubelogin).to_string(),
+            is_guess,
         })
     }
 
@@ -83,39 +95,45 @@ fn kubelogin(Oidc { issuer, client_id, grant }: &Oidc) -> Value {
     args.extend(match grant {
         Grant::Browser => &[][..],
         Grant::DeviceCode => &["--grant-type=device-code", "--skip-open-browser"],
-        Grant::Keyboard => &["--grant-type=authcode-keyboard"],
+        Grant::Keyboard => &["--grant-type=authcode-keyboard", "--oidc-redirect-url=http://localhost:8000"],
     });
     json!({"exec": {"apiVersion": "client.authentication.k8s.io/v1", "interactiveMode": "IfAvailable", "command": "kubectl", "args": args}})
 }
 
-/// The server and the CA of a kubeconfig's current context.
-fn current_cluster(text: &str, path: &Path, trust: Trust<'_>) -> Result<(WebUrl, Option<String>), Problem> {
-    let remedy = "check it with `kubectl config view --minify`, or give `server` and `ca_file` in the roster";
-    // The parser's own message may quote a token.
-    let config: Value = serde_yaml::from_str(text).map_err(|error| {
-        Problem::new(
-            format!("this is not YAML, from line {}", error.location().map_or(1, |place| place.line())),
-            remedy,
-        )
-    })?;
-    let entries = |list: &str| config.get(list).and_then(Value::as_array).map_or(&[][..], Vec::as_slice);
-    let named = |list: &str, name: Option<&Value>| entries(list).iter().find(|entry| entry.get("name") == name);
-    let cluster = match (named("contexts", config.get("current-context")), entries("clusters")) {
-        (Some(context), _) => named("clusters", context.pointer("/context/cluster")),
-        (None, [only]) => Some(only),
-        (None, _) => None,
-    };
-    let field = |key: &str| cluster?.get("cluster")?.get(key)?.as_str().filter(|value| !value.is_empty());
-    let server =
-        WebUrl::parse(field("server").ok_or_else(|| Problem::new("its current context names no server", remedy))?)?;
-    let pem = match (field("certificate-authority-data"), field("certificate-authority")) {
+/// The address, and all else that it takes to get there.
+fn way_to(choice: &Choice) -> Result<(WebUrl, Map<String, Value>), Problem> {
+    let server = choice.text("server").ok_or_else(|| Problem::new("its current context names no server", REMEDY))?;
+    if choice.text("proxy-url").is_some_and(|proxy| proxy.contains('@')) {
+        let remedy = "use a proxy that needs none, or set `kubernetes.server` to an address that users reach directly";
+        return Err(Problem::new("its `proxy-url` holds a login, which is not passed on to users", remedy));
+    }
+    let texts = ["tls-server-name", "proxy-url"].into_iter().filter_map(|key| Some((key.into(), choice.text(key)?.into())));
+    let mut fields: Map<String, Value> = texts.collect();
+    if choice.is_set("disable-compression") {
+        fields.insert("disable-compression".into(), true.into());
+    }
+    Ok((WebUrl::parse(server)?, fields))
+}
+
+fn authority(choice: &Choice, path: &Path, trust: Trust<'_>) -> Result<Option<String>, Problem> {
+    let pem = match (choice.text("certificate-authority-data"), choice.text("certificate-authority")) {
         (Some(data), _) => {
-            Some(String::from_utf8_lossy(&STANDARD.decode(data.trim()).unwrap_or_default()).into_owned())
+            let data: String = data.split_whitespace().collect();
+            String::from_utf8_lossy(&STANDARD.decode(data).unwrap_or_default()).into_owned()
         }
-        (None, Some(file)) => Some(trust.read(&path.parent().unwrap_or(path).join(file))?),
-        (None, None) => None,
+        (None, Some(file)) => trust.read(&path.parent().unwrap_or(path).join(file))?,
+        (None, None) if choice.is_set("insecure-skip-tls-verify") => {
+            let cause = "it turns TLS checks off, which is not passed on to users";
+            return Err(Problem::new(cause, "give the cluster's CA as `kubernetes.ca_file`").at(path.display()));
+        }
+        (None, None) => return Ok(None),
     };
-    Ok((server, pem))
+    certificates(&pem, path).map(Some)
+}
+
+/// A key that lies in the same file is left out.
+fn certificates(pem: &str, path: &Path) -> Result<String, Problem> {
+    text::certificates(pem).map(|pem| STANDARD.encode(pem)).map_err(|problem| problem.at(path.display()))
 }
 
 pub fn plan(member: &Member<'_>, cluster: &Cluster, found: &file::HomeFile, written: &mut Written) -> Plan<Edit> {
@@ -156,9 +174,9 @@ mod tests {
              - {{name: b, cluster: {{server: 'https://b.example.com', certificate-authority-data: {}}}}}\n",
             STANDARD.encode(ca)
         );
-        let (server, pem) = current_cluster(&text, Path::new("/k"), Trust::Waived).unwrap();
-        assert_eq!(server.to_string(), "https://b.example.com");
-        let kept = text::certificates(&pem.unwrap()).unwrap();
-        assert_eq!(kept, "-----BEGIN CERTIFICATE-----\nQ0E=\n-----END CERTIFICATE-----\n");
+        let choice = Choice::of(&text, None).unwrap();
+        assert_eq!(way_to(&choice).unwrap().0.to_string(), "https://b.example.com");
+        let kept = STANDARD.decode(authority(&choice, Path::new("/k"), Trust::Waived).unwrap().unwrap()).unwrap();
+        assert_eq!(kept, b"-----BEGIN CERTIFICATE-----\nQ0E=\n-----END CERTIFICATE-----\n");
     }
 }

@@ -12,9 +12,9 @@ pub const ACCOUNTS_NAMESPACE: &str = "workstation-users";
 
 section! {
     Kubernetes check relate {
-        /// Root's own kubeconfig. Users get only its server and CA.
+        /// Root's own kubeconfig. Users get only the way to its server, and the CA.
         kubeconfig: Option<PathBuf>,
-        /// The API server's address for users, in place of the one in `kubeconfig`.
+        /// The API server's address for users. It also picks among several clusters in `kubeconfig`.
         server: Option<WebUrl>,
         /// The API server's CA for users, in place of the one in `kubeconfig`.
         ca_file: Option<PathBuf>,

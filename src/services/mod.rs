@@ -38,9 +38,9 @@ impl<'a> Clients<'a> {
     }
 
     pub fn cluster(&self) -> Reached<'_, Cluster> {
-        let path =
-            self.roster?.kubernetes.as_ref().filter(|section| section.rbac != Rbac::None)?.kubeconfig.as_ref()?;
-        Some(self.cluster.get_or_init(|| Cluster::connect(path, self.options)).as_ref().map_err(Clone::clone))
+        let section = self.roster?.kubernetes.as_ref().filter(|section| section.rbac != Rbac::None)?;
+        let (path, server) = (section.kubeconfig.as_ref()?, section.server.as_ref());
+        Some(self.cluster.get_or_init(|| Cluster::connect(path, server, self.options)).as_ref().map_err(Clone::clone))
     }
 
     pub fn authentik(&self) -> Reached<'_, Authentik> {

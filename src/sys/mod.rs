@@ -4,6 +4,7 @@ pub mod access;
 pub mod dir;
 pub mod files;
 pub mod json;
+pub mod kubeconfig;
 pub mod lock;
 pub mod memory;
 pub mod mounts;

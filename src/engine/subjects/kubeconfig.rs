@@ -27,8 +27,14 @@ fn observe(Scope { context, .. }: Scope<'_>, _: Option<Occasion>) -> Option<Boxe
 
 impl<'a> Subject<'a> for Kubeconfig<'a> {
     fn plan(&self, plan: &mut RunPlan<'a>) {
-        if let Err(problem) = &self.cluster {
-            plan.steps.fail(None, Topic::KUBECONFIG, problem.clone());
+        match &self.cluster {
+            Err(problem) => plan.steps.fail(None, Topic::KUBECONFIG, problem.clone()),
+            Ok(cluster) if cluster.is_guess => {
+                let cause = "root's kubeconfig has several clusters, so its current context decides which one is meant";
+                let remedy = "set `kubernetes.server` to the address that it has for the right one, or take the others out";
+                plan.steps.warn(None, Topic::KUBECONFIG, Problem::new(cause, remedy));
+            }
+            Ok(_) => {}
         }
     }
 

@@ -19,6 +19,7 @@ use serde_json::Value;
 use super::transport::{ClientOptions, Connection, PAGE_LIMIT, REPLY_LIMIT, Reply, TooLarge, excerpt};
 use crate::model::{Checked, Problem};
 use crate::roster::WebUrl;
+use crate::sys::kubeconfig::Choice;
 
 const MANAGED_BY: (&str, &str) = ("app.kubernetes.io/managed-by", "provision-users");
 const RBAC_API: &str = "/apis/rbac.authorization.k8s.io/v1";
@@ -43,11 +44,14 @@ fn is_ours(metadata: &ObjectMeta) -> bool {
 }
 
 /// Reads root's kubeconfig. Root obeys the files and the program that it names, so they are checked like the file itself.
-fn read_kubeconfig(path: &Path, options: ClientOptions<'_>) -> Result<Kubeconfig, Problem> {
+fn read_kubeconfig(path: &Path, server: Option<&WebUrl>, options: ClientOptions<'_>) -> Result<Kubeconfig, Problem> {
     let remedy = "check it with `kubectl config view --minify`";
     // The parser's own message may quote a token.
-    let mut config = Kubeconfig::from_yaml(&options.trust.read(path)?)
+    let text = options.trust.read(path)?;
+    let mut config = Kubeconfig::from_yaml(&text)
         .map_err(|_| Problem::new(format!("{} is not a kubeconfig", path.display()), remedy))?;
+    let choice = Choice::of(&text, server.map(ToString::to_string).as_deref());
+    config.current_context = choice.map_err(|problem| problem.at(path.display()))?.context;
     let clusters = config
         .clusters
         .iter_mut()
@@ -67,15 +71,12 @@ fn read_kubeconfig(path: &Path, options: ClientOptions<'_>) -> Result<Kubeconfig
         options.trust.check(&whole)?;
         *file = whole.to_string_lossy().into_owned();
     }
-    if let (None, [only]) = (&config.current_context, &config.contexts[..]) {
-        config.current_context = Some(only.name.clone());
-    }
     Ok(config)
 }
 
 impl Cluster {
-    pub fn connect(path: &Path, options: ClientOptions<'_>) -> Result<Self, Problem> {
-        let kubeconfig = read_kubeconfig(path, options)?;
+    pub fn connect(path: &Path, server: Option<&WebUrl>, options: ClientOptions<'_>) -> Result<Self, Problem> {
+        let kubeconfig = read_kubeconfig(path, server, options)?;
         let connection = Connection::new(format!("the cluster of {}", path.display()), options)?;
         let mut config = connection.run(async {
             Ok(kube::Config::from_custom_kubeconfig(kubeconfig, &KubeConfigOptions::default()).await?)
