@@ -194,15 +194,27 @@ impl Web {
             if let Some(body) = body {
                 request = request.header("Content-Type", "application/json").body(body.to_vec());
             }
-            let mut response = request.send().await?;
-            let mut reply = Reply { status: response.status().as_u16(), body: Vec::new() };
-            while let Some(chunk) = response.chunk().await? {
-                reply.body.extend_from_slice(&chunk);
-                ensure!(reply.body.len() <= REPLY_LIMIT, TooLarge);
-            }
-            Ok(reply)
+            receive(request).await
         })
     }
+
+    /// `address` is a whole one, as the service itself gave it.
+    pub fn post_form(&self, address: &str, fields: &[(&str, &str)]) -> Result<Reply, Problem> {
+        self.connection.permit("POST", address)?;
+        let form = url::form_urlencoded::Serializer::new(String::new()).extend_pairs(fields).finish();
+        let kind = "application/x-www-form-urlencoded";
+        self.connection.exchange(|| receive(self.client.post(address).header("Content-Type", kind).body(form.clone())))
+    }
+}
+
+async fn receive(request: reqwest::RequestBuilder) -> anyhow::Result<Reply> {
+    let mut response = request.send().await?;
+    let mut reply = Reply { status: response.status().as_u16(), body: Vec::new() };
+    while let Some(chunk) = response.chunk().await? {
+        reply.body.extend_from_slice(&chunk);
+        ensure!(reply.body.len() <= REPLY_LIMIT, TooLarge);
+    }
+    Ok(reply)
 }
 
 /// Reads a file that holds one token, with or without white space around it.

@@ -6,9 +6,9 @@ use crate::engine::subject::{Boxed, Home, Occasion, Registration, Scope, Subject
 use crate::home::kubeconfig::{self, Cluster};
 use crate::home::worker::Job;
 use crate::home::{file, swap};
-use crate::model::{Problem, Topic, listed};
+use crate::model::{Checked, Problem, Topic, listed};
 use crate::report::checks::Checks;
-use crate::roster::{Grant, Kubernetes, Oidc, User};
+use crate::roster::{Grant, Kubernetes, Oidc, User, WebUrl};
 use crate::services::transport::{ClientOptions, Web, text_at};
 use crate::sys::process;
 
@@ -94,9 +94,29 @@ fn discover(oidc: &Oidc, options: ClientOptions<'_>) -> Result<(), Problem> {
             format!("the issuer calls itself {named}, not {issuer}"),
             "make `oidc.issuer` the same, to the last slash",
         )),
-        _ if oidc.grant == Grant::DeviceCode && text_at(&found, "/device_authorization_endpoint").is_empty() => {
-            Err(Problem::new("the issuer has no device-code flow", "make one in Authentik, or change `oidc.grant`"))
+        _ if oidc.grant == Grant::DeviceCode => {
+            try_device_code(oidc, text_at(&found, "/device_authorization_endpoint"), options)
         }
         _ => Ok(()),
     }
+}
+
+/// Authentik advertises the endpoint even without a flow behind it. The code that this makes is never used.
+fn try_device_code(oidc: &Oidc, endpoint: &str, options: ClientOptions<'_>) -> Result<(), Problem> {
+    let refuse = |cause: String| {
+        Problem::new(cause, "give Authentik's brand a device-code flow and check `oidc.client_id`, or change `oidc.grant`")
+    };
+    WebUrl::parse(endpoint).map_err(|_| refuse("the issuer has no device-code flow".into()))?;
+    let options = ClientOptions { read_only: false, ..options };
+    let form = [("client_id", &*oidc.client_id), ("scope", "openid")];
+    let reply = Web::new("the OIDC issuer", endpoint, None, options)?.post_form(endpoint, &form)?;
+    let made = reply.json();
+    if text_at(&made, "/device_code").is_empty() {
+        return Err(refuse(format!("the issuer answers {} when it is asked for a device code", reply.status)));
+    }
+    let page = WebUrl::parse(text_at(&made, "/verification_uri"))?.to_string();
+    if Web::new("the OIDC issuer", &page, None, options)?.send("GET", "", None, None)?.status == 404 {
+        return Err(refuse(format!("{page}, where users enter their code, answers 404")));
+    }
+    Ok(())
 }
