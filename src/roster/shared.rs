@@ -92,6 +92,8 @@ section! {
         address: WebUrl,
         /// A private CA that signed the server's certificate.
         ca_file: Option<PathBuf>,
+        /// The namespace in which the token, the mounts and the policies are.
+        namespace: Option<VaultPath>,
         /// A file that holds the provisioner's token.
         token_file: Option<PathBuf>,
         /// An AppRole to log in with, in place of `token_file`.

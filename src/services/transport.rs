@@ -27,6 +27,7 @@ pub struct ClientOptions<'a> {
 
 pub struct Reply {
     pub status: u16,
+    pub headers: http::HeaderMap,
     pub body: Vec<u8>,
 }
 
@@ -117,7 +118,7 @@ impl Connection {
         self.run(async {
             for pause in PAUSES {
                 match attempt().await {
-                    Ok(Reply { status: 429 | 500 | 502..=504, .. }) => {}
+                    Ok(Reply { status: 412 | 429 | 500 | 502..=504, .. }) => {}
                     Err(error) if !error.is::<TooLarge>() => {}
                     settled => return settled,
                 }
@@ -185,9 +186,23 @@ impl Web {
         token: Option<&Secret>,
         body: Option<&[u8]>,
     ) -> Result<Reply, Problem> {
+        self.send_with(method, target, token, body, &[])
+    }
+
+    pub fn send_with(
+        &self,
+        method: &str,
+        target: &str,
+        token: Option<&Secret>,
+        body: Option<&[u8]>,
+        headers: &[(&str, &str)],
+    ) -> Result<Reply, Problem> {
         self.connection.permit(method, target)?;
         self.connection.exchange(|| async {
             let mut request = self.client.request(method.parse()?, format!("{}{target}", self.base));
+            for (name, value) in headers {
+                request = request.header(*name, *value);
+            }
             if let Some(token) = token {
                 request = request.bearer_auth(token.expose());
             }
@@ -209,7 +224,7 @@ impl Web {
 
 async fn receive(request: reqwest::RequestBuilder) -> anyhow::Result<Reply> {
     let mut response = request.send().await?;
-    let mut reply = Reply { status: response.status().as_u16(), body: Vec::new() };
+    let mut reply = Reply { status: response.status().as_u16(), headers: response.headers().clone(), body: Vec::new() };
     while let Some(chunk) = response.chunk().await? {
         reply.body.extend_from_slice(&chunk);
         ensure!(reply.body.len() <= REPLY_LIMIT, TooLarge);

@@ -110,7 +110,7 @@ impl Cluster {
             let response = self.client.send(request.body(body.clone().into_bytes().into())?).await?;
             let status = response.status().as_u16();
             match Limited::new(response.into_body(), REPLY_LIMIT).collect().await {
-                Ok(body) => Ok(Reply { status, body: body.to_bytes().into() }),
+                Ok(body) => Ok(Reply { status, headers: http::HeaderMap::new(), body: body.to_bytes().into() }),
                 Err(error) if error.is::<LengthLimitError>() => Err(TooLarge.into()),
                 Err(error) => Err(anyhow::anyhow!(error)),
             }

@@ -6,25 +6,32 @@ pub mod policies;
 pub mod store;
 pub mod users;
 
+use std::sync::{Mutex, PoisonError};
+
 use rustify::endpoint::Endpoint;
 use rustify::enums::RequestMethod;
 use serde_json::Value;
 use vaultrs::api::auth::approle::requests::LoginWithApproleRequest;
 
 use super::transport::{ClientOptions, Connection, Reply, Web, excerpt, read_token, text_at};
-use crate::model::{Problem, Secret};
+use crate::model::{Problem, Secret, VaultPath};
 use crate::roster;
+
+const INDEX: &str = "X-Vault-Index";
 
 pub struct Vault {
     web: Web,
+    namespace: Option<VaultPath>,
     token: Option<Secret>,
+    /// Names our last write. A standby that has not seen it yet passes the request on, instead of answering stale.
+    index: Mutex<Option<String>>,
 }
 
 impl Vault {
     pub fn connect(section: &roster::Vault, options: ClientOptions<'_>) -> Result<Self, Problem> {
         let web = Web::new("Vault", &section.address.to_string(), section.ca_file.as_deref(), options)?;
-        let mut vault =
-            Self { web, token: section.token_file.as_ref().map(|path| read_token(path, options.trust)).transpose()? };
+        let token = section.token_file.as_ref().map(|path| read_token(path, options.trust)).transpose()?;
+        let mut vault = Self { web, namespace: section.namespace.clone(), token, index: Mutex::default() };
         if let Some(role) = &section.approle {
             let read = |path| read_token(path, options.trust).map(|id| id.expose().to_owned());
             let login = LoginWithApproleRequest {
@@ -36,7 +43,7 @@ impl Vault {
             if matches!(reply.status, 400 | 403) {
                 return Err(Problem::new(
                     "Vault refuses the AppRole's IDs",
-                    "make a new secret ID, and check the role ID and the mount",
+                    "make a new secret ID, and check the role ID, the mount and `vault.namespace`",
                 ));
             }
             vault.token =
@@ -47,6 +54,19 @@ impl Vault {
 
     pub fn connection(&self) -> &Connection {
         &self.web.connection
+    }
+
+    fn request(&self, token: Option<&Secret>, method: &str, path: &str, body: Option<&[u8]>) -> Result<Reply, Problem> {
+        let mut index = self.index.lock().unwrap_or_else(PoisonError::into_inner);
+        let mut headers = Vec::from_iter(self.namespace.as_deref().map(|name| ("X-Vault-Namespace", name)));
+        if let Some(index) = index.as_deref() {
+            headers.extend([(INDEX, index), ("X-Vault-Inconsistent", "forward-active-node")]);
+        }
+        let reply = self.web.send_with(method, &format!("/v1/{path}"), token, body, &headers)?;
+        if let Some(new) = reply.headers.get(INDEX).and_then(|value| value.to_str().ok()) {
+            *index = Some(new.to_owned());
+        }
+        Ok(reply)
     }
 
     fn exchange(&self, request: &impl Endpoint) -> Result<(String, Reply), Problem> {
@@ -61,12 +81,8 @@ impl Vault {
             request.path().trim_start_matches('/').to_owned(),
             request.body().map_err(|_| self.connection().garbled())?,
         );
-        let reply = self.web.send(
-            method,
-            &format!("/v1/{path}{query}"),
-            self.token.as_ref(),
-            body.as_deref().filter(|_| method == "POST"),
-        )?;
+        let body = body.as_deref().filter(|_| method == "POST");
+        let reply = self.request(self.token.as_ref(), method, &format!("{path}{query}"), body)?;
         Ok((path, reply))
     }
 
@@ -88,7 +104,7 @@ impl Vault {
         body: Option<&Value>,
     ) -> Result<Option<Value>, Problem> {
         let body = body.map(Value::to_string);
-        self.settle(path, &self.web.send(method, &format!("/v1/{path}"), token, body.as_deref().map(str::as_bytes))?)
+        self.settle(path, &self.request(token, method, path, body.as_deref().map(str::as_bytes))?)
     }
 
     fn settle(&self, path: &str, reply: &Reply) -> Result<Option<Value>, Problem> {
@@ -101,11 +117,15 @@ impl Vault {
             404 if json.pointer("/errors/0").is_none() => Ok(None),
             404 => Err(Problem::new(
                 format!("Vault has nothing mounted for {path}"),
-                "correct the mount's name in the roster",
+                "correct the mount's name in the roster, or `vault.namespace`",
             )),
             403 => Err(Problem::new(
                 format!("Vault forbids {path}: the token has expired, or lacks the permission"),
-                "renew the token, and compare its policy with manifests/vault-policy.hcl",
+                "renew the token, compare its policy with manifests/vault-policy.hcl, and check `vault.namespace`",
+            )),
+            307 => Err(Problem::new(
+                format!("this Vault is a standby that sends {path} elsewhere, and the token is not sent after it"),
+                "turn on request forwarding, or set `vault.address` to the active node",
             )),
             503 if message.contains("sealed") => {
                 Err(Problem::new("Vault is sealed", "unseal it with `vault operator unseal`; the next run catches up"))

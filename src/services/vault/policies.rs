@@ -151,7 +151,9 @@ impl Vault {
     }
 
     pub fn entity(&self, id: &str) -> Result<Value, Problem> {
-        Ok(self.call("GET", &format!("identity/entity/id/{id}"), None)?.unwrap_or_default())
+        // Taken for empty, its list of policies would be written back without the others.
+        let unseen = || Problem::new(format!("Vault does not show the identity {id}"), "a standby may be behind; run again");
+        self.call("GET", &format!("identity/entity/id/{id}"), None)?.ok_or_else(unseen)
     }
 
     pub fn entity_policies(&self, id: &str) -> Result<Vec<String>, Problem> {
@@ -319,11 +321,16 @@ fn write(vault: &Vault, Grant { name, text, tie, .. }: &Grant) -> Result<(), Pro
         Tie::Attach { entity } => vault.attach(entity, name),
         Tie::Introduce { email, accessor } => {
             let path = format!("identity/entity/name/{name}");
-            vault.call("POST", &path, Some(&json!({})))?;
-            let entity = vault.call("GET", &path, None)?.unwrap_or_default();
-            vault.attach(text_at(&entity, "/data/id"), name)?;
-            let alias =
-                json!({"name": email, "canonical_id": text_at(&entity, "/data/id"), "mount_accessor": accessor});
+            let made = vault.call("POST", &path, Some(&json!({})))?.unwrap_or_default();
+            // Only a new one comes back with its ID, and a standby may not show it yet.
+            let mut id = text_at(&made, "/data/id").to_owned();
+            if id.is_empty() {
+                id = text_at(&vault.call("GET", &path, None)?.unwrap_or_default(), "/data/id").to_owned();
+                vault.attach(&id, name)?;
+            } else {
+                vault.set_entity_policies(&id, std::slice::from_ref(name))?;
+            }
+            let alias = json!({"name": email, "canonical_id": id, "mount_accessor": accessor});
             vault.call("POST", "identity/entity-alias", Some(&alias)).map(drop)
         }
     }
