@@ -1,6 +1,7 @@
 //! KV v2 secrets. A write replaces every field, so each one is a read, an edit and a check-and-set.
 
 use std::fmt;
+use std::sync::PoisonError;
 use std::time::Duration;
 
 use serde_json::{Map, Value};
@@ -42,7 +43,7 @@ impl Vault {
         let version =
             json.pointer("/data/metadata/version").and_then(Value::as_u64).and_then(|version| version.try_into().ok());
         match (self.settle(&target, &reply)?, version, json.pointer_mut("/data/data").map(Value::take)) {
-            (None, None, _) => Ok((Fields::new(), 0)),
+            (None, None, _) => self.check_mount(place).map(|()| (Fields::new(), 0)),
             (None, Some(version), _) => Err(Problem::new(
                 format!("Vault's {place} is deleted at version {version}, and a write would start it afresh"),
                 format!(
@@ -51,11 +52,28 @@ impl Vault {
                 ),
             )),
             (Some(_), Some(version), Some(Value::Object(fields))) => Ok((fields, version)),
-            _ => Err(Problem::new(
-                format!("Vault's {place} is not a KV version 2 secret"),
-                "correct the mount in the roster",
-            )),
+            _ => self.check_mount(place).and(Err(self.connection().garbled())),
         }
+    }
+
+    /// To the paths of version 2, a mount of version 1 looks empty, and takes writes under a literal `data/`.
+    fn check_mount(&self, Place { mount, path }: &Place) -> Result<(), Problem> {
+        let mut checked = self.checked_mounts.lock().unwrap_or_else(PoisonError::into_inner);
+        if checked.contains(mount) {
+            return Ok(());
+        }
+        let found = self.call("GET", &format!("sys/internal/ui/mounts/{mount}/{path}"), None)?.unwrap_or_default();
+        let (point, version) = (text_at(&found, "/data/path"), text_at(&found, "/data/options/version"));
+        if version != "2" {
+            let remedy = format!("correct the mount in the roster, or run `vault kv enable-versioning {point}`");
+            return Err(Problem::new(format!("Vault's {mount} is not a KV version 2 mount"), remedy));
+        }
+        if point.trim_end_matches('/') != mount {
+            let cause = format!("Vault's {mount} is a path within the mount {point}");
+            return Err(Problem::new(cause, "give the mount alone as `mount`, and the rest in `path`"));
+        }
+        checked.insert(mount.clone());
+        Ok(())
     }
 
     /// Edits a secret, again from a fresh read whenever another writer was first. Gives the version, if it made one.

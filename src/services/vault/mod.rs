@@ -6,6 +6,7 @@ pub mod policies;
 pub mod store;
 pub mod users;
 
+use std::collections::BTreeSet;
 use std::sync::{Mutex, PoisonError};
 
 use rustify::endpoint::Endpoint;
@@ -25,13 +26,14 @@ pub struct Vault {
     token: Option<Secret>,
     /// Names our last write. A standby that has not seen it yet passes the request on, instead of answering stale.
     index: Mutex<Option<String>>,
+    checked_mounts: Mutex<BTreeSet<String>>,
 }
 
 impl Vault {
     pub fn connect(section: &roster::Vault, options: ClientOptions<'_>) -> Result<Self, Problem> {
         let web = Web::new("Vault", &section.address.to_string(), section.ca_file.as_deref(), options)?;
         let token = section.token_file.as_ref().map(|path| read_token(path, options.trust)).transpose()?;
-        let mut vault = Self { web, namespace: section.namespace.clone(), token, index: Mutex::default() };
+        let mut vault = Self { web, namespace: section.namespace.clone(), token, index: Mutex::default(), checked_mounts: Mutex::default() };
         if let Some(role) = &section.approle {
             let read = |path| read_token(path, options.trust).map(|id| id.expose().to_owned());
             let login = LoginWithApproleRequest {
