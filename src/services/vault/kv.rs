@@ -96,7 +96,14 @@ impl Vault {
                 data: fields.into(),
                 options: Some(SetSecretRequestOptions { cas }),
             })?;
-            if reply.status != 400 || !text_at(&reply.json(), "/errors/0").contains("check-and-set") {
+            let message = text_at(&reply.json(), "/errors/0").to_owned();
+            if reply.status == 413 || message.contains("high complexity") || message.contains("exceeds allowed") {
+                return Err(Problem::new(
+                    format!("{place} has outgrown what Vault takes in one request"),
+                    "store a large map as one JSON string, or raise the listener's limit: see runbooks/services.md",
+                ));
+            }
+            if reply.status != 400 || !message.contains("check-and-set") {
                 return self
                     .settle(&target, &reply)?
                     .map(|_| Some(cas.saturating_add(1)))
