@@ -1,6 +1,11 @@
 # The provisioner's own policy: `vault policy write provision-users manifests/vault-policy.hcl`.
 # Keep the blocks that your roster needs, and change the paths to match it.
 
+# Its own token. Vault's `default` policy allows these too.
+path "auth/token/lookup-self" { capabilities = ["read"] }
+path "auth/token/renew-self" { capabilities = ["update"] }
+path "auth/token/revoke-self" { capabilities = ["update"] }
+
 # vault.k8s_users
 path "secret/data/platform" { capabilities = ["create", "read", "update"] }
 

@@ -21,6 +21,7 @@ mod settings;
 mod shell;
 mod ssh_keys;
 mod units;
+mod vault_token;
 
 use super::subject::Registration;
 
@@ -44,5 +45,6 @@ pub const SUBJECTS: &[Registration] = &[
     k8s_users::SUBJECT,
     cluster::SUBJECT,
     policies::SUBJECT,
+    vault_token::SUBJECT,
     group::SUBJECT,
 ];

@@ -4,6 +4,7 @@ pub mod access;
 pub mod kv;
 pub mod policies;
 pub mod store;
+pub mod token;
 pub mod users;
 
 use std::collections::BTreeSet;
@@ -24,6 +25,7 @@ pub struct Vault {
     web: Web,
     namespace: Option<VaultPath>,
     token: Option<Secret>,
+    has_logged_in: bool,
     /// Names our last write. A standby that has not seen it yet passes the request on, instead of answering stale.
     index: Mutex<Option<String>>,
     checked_mounts: Mutex<BTreeSet<String>>,
@@ -33,7 +35,7 @@ impl Vault {
     pub fn connect(section: &roster::Vault, options: ClientOptions<'_>) -> Result<Self, Problem> {
         let web = Web::new("Vault", &section.address.to_string(), section.ca_file.as_deref(), options)?;
         let token = section.token_file.as_ref().map(|path| read_token(path, options.trust)).transpose()?;
-        let mut vault = Self { web, namespace: section.namespace.clone(), token, index: Mutex::default(), checked_mounts: Mutex::default() };
+        let mut vault = Self { web, namespace: section.namespace.clone(), token, has_logged_in: false, index: Mutex::default(), checked_mounts: Mutex::default() };
         if let Some(role) = &section.approle {
             let read = |path| read_token(path, options.trust).map(|id| id.expose().to_owned());
             let login = LoginWithApproleRequest {
@@ -50,6 +52,7 @@ impl Vault {
             }
             vault.token =
                 Some(Secret::new(text_at(&vault.settle(&path, &reply)?.unwrap_or_default(), "/auth/client_token")));
+            vault.has_logged_in = true;
         }
         Ok(vault)
     }
