@@ -10,7 +10,7 @@ use crate::engine::subject::{Boxed, Occasion, Registration, Scope, Subject};
 use crate::gated::Procedure;
 use crate::model::{Change, Problem, Step, Topic, UserName};
 use crate::roster::{Grantee, Member};
-use crate::services::authentik::{Authentik, group};
+use crate::services::authentik::{Authentik, group, sessions};
 
 pub const SUBJECT: Registration =
     Registration { observe, topic: Topic::GROUP, occasions: &[Occasion::Cut, Occasion::Revoke] };
@@ -80,7 +80,7 @@ impl<'a> Subject<'a> for Group<'a> {
             Goal::Cut { .. } => {
                 self.remove_members(holder, &holder.logins.iter().collect::<Vec<_>>(), &mut excess.procedure)
             }
-            Goal::Revoked { end_sessions: true } => self.end_sessions(holder, &mut excess.procedure),
+            Goal::Revoked { end_sessions: true } => self.end_sessions(holder, excess),
             Goal::Revoked { end_sessions: false } => {
                 excess.remains.push(
                     "their Authentik sessions and refresh tokens, which --end-sessions ends in every application"
@@ -117,16 +117,26 @@ impl<'a> Group<'a> {
         Ok(())
     }
 
-    fn end_sessions(&self, holder: &Holder, procedure: &mut Procedure<'a>) -> Result<(), Problem> {
-        let (authentik, mut sessions) = (self.authentik.clone()?, Vec::new());
+    fn end_sessions(&self, holder: &Holder, excess: &mut Excess<'a>) -> Result<(), Problem> {
+        let (authentik, procedure, mut sessions) = (self.authentik.clone()?, &mut excess.procedure, Vec::new());
         let observation = group::observe(authentik, holder.logins.iter())?;
         for login in &holder.logins {
-            if let Some(account) = observation.account(login)? {
-                sessions.extend(authentik.sessions(account)?);
+            let Some(account) = observation.account(login)? else {
+                excess.remains.push(format!("any Authentik session of theirs: the token sees no user `{login}`"));
+                continue;
+            };
+            for kind in &sessions::KINDS {
+                if let Some(paths) = authentik.held(kind, account)? {
+                    sessions.extend(paths);
+                    continue;
+                }
+                let cause = format!("Authentik shows the token nobody's {}, so theirs may remain", kind.name);
+                procedure.warn(holder.name(), Topic::GROUP, Problem::new(cause, kind.remedy));
+                excess.remains.push(format!("any Authentik {} of {}", kind.name, account.username));
             }
         }
         if !sessions.is_empty() {
-            let summary = format!("end their Authentik sessions and refresh tokens, {} in all", sessions.len());
+            let summary = format!("end the Authentik sessions and refresh tokens that it shows, {} in all", sessions.len());
             procedure.add_removal(Change::remove(holder.name(), Topic::GROUP, summary), move |_, permit| {
                 sessions.iter().try_for_each(|session| authentik.end(session, permit))
             });

@@ -1,6 +1,7 @@
 //! Authentik's API.
 
 pub mod group;
+pub mod sessions;
 
 use serde::Deserialize;
 use serde::de::DeserializeOwned;
@@ -59,14 +60,18 @@ impl Authentik {
             200..300 => return Ok(reply),
             // Ending a session can take its tokens along.
             404 if method == "DELETE" => return Ok(reply),
-            401 | 403 => "the token has expired, or lacks a permission of manifests/authentik-blueprint.yaml: renew it",
-            404 => "check `authentik.url`, and that the token may view this user",
+            401 | 403 => "the token has expired or rotated, is an app password, or lacks a permission: see runbooks/services.md",
+            404 => "check `authentik.url` and `authentik.application`, and that the token may view this",
             _ => "see Authentik's log, then run again",
         };
         Err(Problem::new(
             format!("Authentik answered {} for {target}: {}", reply.status, excerpt(reply.json().get("detail"))),
             remedy,
         ))
+    }
+
+    fn get<T: DeserializeOwned>(&self, target: &str) -> Result<T, Problem> {
+        serde_json::from_slice(&self.send("GET", target, None)?.body).map_err(|_| self.connection().garbled())
     }
 
     /// Every page, or a failure: half a list would pass for a whole one.
@@ -96,8 +101,7 @@ impl Authentik {
             filter.iter().flat_map(|(key, value)| ["&".into(), escaped(key), "=".into(), escaped(value)]).collect();
         let mut results = Vec::new();
         for number in 1..=PAGE_LIMIT {
-            let reply = self.send("GET", &format!("{path}/?page={number}&page_size=100{filter}"), None)?;
-            let page: Page<T> = serde_json::from_slice(&reply.body).map_err(|_| self.connection().garbled())?;
+            let page: Page<T> = self.get(&format!("{path}/?page={number}&page_size=100{filter}"))?;
             results.extend(page.results);
             if page.pagination.next == 0 {
                 return Ok(Some(results));
@@ -132,31 +136,6 @@ impl Authentik {
 
     pub fn all_accounts(&self, most_pages: usize) -> Result<Option<Vec<Account>>, Problem> {
         self.list_within("core/users", &[("include_groups", "false")], most_pages)
-    }
-
-    /// The paths of an account's sessions and refresh tokens. Whose each is gets checked here, not left to the filter.
-    pub fn sessions(&self, account: &Account) -> Result<Vec<String>, Problem> {
-        let mut paths = Vec::new();
-        let kinds = [
-            ("core/authenticated_sessions", ("user__username", &*account.username), "/user", "uuid"),
-            ("oauth2/refresh_tokens", ("user", &account.pk.to_string()), "/user/pk", "pk"),
-        ];
-        for (path, filter, owner, key) in kinds {
-            let theirs = self
-                .list::<Value>(path, &[filter])?
-                .into_iter()
-                .filter(|item| item.pointer(owner) == Some(&account.pk.into()));
-            paths.extend(
-                theirs.filter_map(|item| {
-                    Some(format!("{path}/{}/", escaped(item.get(key)?.to_string().trim_matches('"'))))
-                }),
-            );
-        }
-        Ok(paths)
-    }
-
-    pub fn end(&self, session: &str, _: &Permit) -> Result<(), Problem> {
-        self.send("DELETE", session, None).map(drop)
     }
 
     fn add_member(&self, group: &str, account: u64) -> Result<(), Problem> {
