@@ -285,7 +285,7 @@ macro_rules! with_constants {
     )*};
 }
 
-with_constants!(VaultPath, VaultTree, Label);
+with_constants!(VaultPath, VaultTree, Label, Identifier);
 
 impl Login {
     /// Whether one Authentik account could answer to both. That does not make them one person.

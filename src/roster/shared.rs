@@ -150,5 +150,7 @@ section! {
         token_file: PathBuf,
         /// The group that the edge gate lets in; `T3 Users` without it.
         group: Label = Label::of("T3 Users"),
+        /// The slug of the application that the gate guards, which `doctor` checks; `t3` without it.
+        application: Identifier = Identifier::of("t3"),
     }
 }

@@ -9,6 +9,7 @@ use crate::engine::steps::Phase;
 use crate::engine::subject::{Boxed, Occasion, Registration, Scope, Subject};
 use crate::gated::Procedure;
 use crate::model::{Change, Problem, Step, Topic, UserName};
+use crate::report::checks::Checks;
 use crate::roster::{Grantee, Member};
 use crate::services::authentik::{Authentik, group, sessions};
 
@@ -89,6 +90,12 @@ impl<'a> Subject<'a> for Group<'a> {
                 Ok(())
             }
             Goal::Destroyed => Ok(()),
+        }
+    }
+
+    fn check(&self, _: &RunPlan<'a>, checks: &mut Checks) {
+        if let (Ok(authentik), Some(section)) = (&self.authentik, &self.context.roster.authentik) {
+            checks.record(None, Topic::GROUP, "gate-closed", authentik.check_gate(&section.application).err());
         }
     }
 }

@@ -1,5 +1,6 @@
 //! Authentik's API.
 
+pub mod gate;
 pub mod group;
 pub mod sessions;
 
