@@ -11,7 +11,7 @@ use crate::host::accounts::login::{self, Logins};
 use crate::host::routes;
 use crate::ledger::{self, Ledger, Person, Provenance, Record};
 use crate::model::{Finding, Problem, Topic, UserName};
-use crate::roster::{self, Roster, User};
+use crate::roster::{self, Roster, ThisHost, User};
 use crate::sandbox;
 use crate::services::Clients;
 use crate::services::transport::ClientOptions;
@@ -33,7 +33,7 @@ pub struct Context {
     pub findings: Vec<Finding>,
     /// What a salvaged one goes without.
     pub failures: Vec<Finding>,
-    pub host_name: String,
+    pub host: ThisHost,
     pub now: Timestamp,
     pub rehearsal: bool,
     /// Why a real run would refuse the roster. Only a rehearsal goes on with one.
@@ -104,7 +104,7 @@ impl Context {
             is_ledger_unsaved: false,
             findings: Vec::new(),
             failures: Vec::new(),
-            host_name: nix::unistd::gethostname().unwrap_or_default().to_string_lossy().into_owned(),
+            host: ThisHost::named(nix::unistd::gethostname().unwrap_or_default().to_string_lossy().into_owned()),
             now: ledger::now(),
             rehearsal: sandbox::is_inside(),
             distrust: None,
@@ -126,7 +126,7 @@ impl Context {
 
     /// Those of them who belong on this host.
     pub fn users(&self) -> BTreeMap<&UserName, &User> {
-        self.wanted().filter(|(_, user)| user.is_on(&self.host_name)).collect()
+        self.wanted().filter(|(_, user)| user.is_on(&self.host)).collect()
     }
 
     /// The entry under an account's name, unless it describes someone else.
@@ -138,7 +138,7 @@ impl Context {
     pub fn is_leaving(&self, name: &UserName, person: &Person) -> bool {
         let mut entries = person.names(name).filter_map(|name| self.entry_of(name, person));
         person.offboarding().is_some_and(|progress| progress.hold)
-            || !entries.any(|user| user.is_on(&self.host_name) && !self.has_expired(user))
+            || !entries.any(|user| user.is_on(&self.host) && !self.has_expired(user))
     }
 
     pub fn leavers(&self) -> impl Iterator<Item = (&UserName, &Record)> {

@@ -45,7 +45,7 @@ fn forget_unmade_accounts(context: &Context, ledger: &mut Ledger) {
         let is_unmade =
             person.account().is_some_and(|record| record.origin == Origin::Unfinished && !record.home.exists())
                 && !context.database.users.contains_key(&**name);
-        let is_wanted = |user: &User| user.is_on(&context.host_name) && person.is_known_as(user.claim());
+        let is_wanted = |user: &User| user.is_on(&context.host) && person.is_known_as(user.claim());
         if is_unmade && person.offboarding().is_none() && !context.roster.users.get(name).is_some_and(is_wanted) {
             person.cancel_account();
         }

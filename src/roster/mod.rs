@@ -11,6 +11,7 @@ mod member;
 mod problems;
 mod sections;
 mod shared;
+mod this_host;
 mod user;
 mod yaml;
 
@@ -28,6 +29,7 @@ pub use machine::*;
 pub use member::{Grantee, HomeStage, Member};
 pub use sections::*;
 pub use shared::*;
+pub use this_host::{Placement, ThisHost};
 pub use user::{CodeLayout, User};
 
 use self::decode::{Decode, Reader};

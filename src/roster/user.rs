@@ -8,6 +8,7 @@ use schemars::{Schema, SchemaGenerator};
 use super::credentials::Reference;
 use super::decode::{Decode, Reader, choice, section};
 use super::last_day::LastDay;
+use super::this_host::{Placement, ThisHost};
 use super::yaml::Node;
 use crate::ledger::{Claim, Identity};
 use crate::model::{
@@ -155,14 +156,14 @@ impl User {
         }
     }
 
-    /// A name without dots matches the host's first label.
-    pub fn is_on(&self, host: &str) -> bool {
-        let short = |name: &str| name.split('.').next().unwrap_or(name).to_owned();
-        let matches = |listed: &HostName| {
-            listed.eq_ignore_ascii_case(host)
-                || !(listed.contains('.') && host.contains('.')) && short(listed).eq_ignore_ascii_case(&short(host))
-        };
-        self.hosts.as_ref().is_none_or(|hosts| hosts.iter().any(matches))
+    pub fn placement(&self, host: &ThisHost) -> Placement {
+        let placements = |hosts: &BTreeSet<HostName>| hosts.iter().map(|listed| host.placement(listed)).max();
+        self.hosts.as_ref().and_then(placements).unwrap_or(Placement::Here)
+    }
+
+    /// A failed look-up of the host's name makes nobody a leaver.
+    pub fn is_on(&self, host: &ThisHost) -> bool {
+        self.placement(host) >= Placement::Unknown
     }
 }
 

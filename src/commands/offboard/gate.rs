@@ -132,7 +132,7 @@ fn check_order(
         return Ok(());
     }
     let entry = context.ledger.people.get(name).and_then(|person| context.entry_of(name, person));
-    if entry.is_some_and(|user| user.is_on(&context.host_name)) {
+    if entry.is_some_and(|user| user.is_on(&context.host)) {
         return Err(Problem::new(
             format!("{name} is still in the roster, so the next run would make a new account"),
             "take their entry out first",

@@ -13,7 +13,7 @@ use crate::home::worker::Job;
 use crate::host::accounts::{self, Action, login};
 use crate::ledger::{Ledger, Origin, Record};
 use crate::model::{Account, Change, Finding, Problem, Step, Topic, UserName};
-use crate::roster::{HomeStage, User};
+use crate::roster::{HomeStage, Placement, User};
 use crate::sys::lock::AccessLock;
 use crate::sys::volumes;
 
@@ -33,6 +33,7 @@ impl<'a> Subject<'a> for Accounts<'a> {
     fn plan(&self, plan: &mut RunPlan<'a>) {
         let (context, mut users) = (self.0, self.0.users());
         users.retain(|name, _| !plan.blocks.contains_key(name));
+        self.settle_doubtful_hosts(&mut users, plan);
         let expired = self.enrol_the_expired(&mut plan.ledger);
         let (roster, database, logins) = (&context.roster, &context.database, &context.logins);
         let observation = accounts::observe(&users, database, &plan.ledger);
@@ -114,6 +115,33 @@ impl<'a> Accounts<'a> {
         }
     }
 
+    /// Whoever may be meant for a namesake of this host keeps an account, and gets no new one.
+    fn settle_doubtful_hosts(&self, users: &mut BTreeMap<&UserName, &User>, plan: &mut RunPlan<'_>) {
+        let (host, ledger) = (&self.0.host, &self.0.ledger);
+        for (name, user) in self.0.wanted() {
+            match (user.placement(host), ledger.account(name)) {
+                (Placement::Unknown, known) => {
+                    let problem = Problem::new(
+                        format!("their `hosts` gives a full name, and the domain of {} is not known", host.name),
+                        format!("make `hostname --fqdn` print it, through /etc/hosts, or write `{}`", host.name),
+                    );
+                    if known.is_some() {
+                        plan.steps.warn(name, Topic::ACCOUNT, problem);
+                    } else {
+                        users.remove(name);
+                        plan.steps.fail(name, Topic::ACCOUNT, problem);
+                    }
+                }
+                (Placement::Namesake, Some(_)) => {
+                    let full = host.full_name().unwrap_or_default();
+                    let cause = format!("their `hosts` names another domain than that of {full}");
+                    plan.steps.warn(name, Topic::ACCOUNT, Problem::new(cause, format!("if they belong here, write `{full}`")));
+                }
+                _ => {}
+            }
+        }
+    }
+
     fn note_volumes(&self, plan: &mut RunPlan<'_>) {
         let (Ok(volumes), mut parents) = (self.0.volumes(), BTreeMap::new()) else { return };
         for Account { name, home, .. } in plan.members.iter().map(|member| &member.account) {
@@ -132,7 +160,7 @@ impl<'a> Accounts<'a> {
         let (context, mut expired) = (self.0, Vec::new());
         for (name, user) in context.roster.users.iter().filter(|(_, user)| context.has_expired(user)) {
             let entry = context.database.users.get(&**name).filter(|entry| !entry.uid.is_system());
-            let Some(entry) = entry.filter(|_| user.is_on(&context.host_name)) else { continue };
+            let Some(entry) = entry.filter(|_| user.is_on(&context.host)) else { continue };
             let person = ledger.person_mut(name);
             if person.identity().is_none() {
                 person.set_identity(user.identity(user.email.clone()));

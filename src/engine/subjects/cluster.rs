@@ -173,7 +173,7 @@ impl<'a> Subject<'a> for Grants<'a> {
     fn check(&self, plan: &RunPlan<'a>, checks: &mut Checks) {
         let Ok(Some((cluster, observation))) = self.found() else { return };
         for Grantee { name, user, email } in
-            plan.grantees.iter().filter(|grantee| grantee.user.is_on(&self.context.host_name))
+            plan.grantees.iter().filter(|grantee| grantee.user.is_on(&self.context.host))
         {
             let Some(principal) = Principal::of(self.section.login, &user.k8s_user, email.as_ref()) else { continue };
             let held = observation.bindings.of([&user.k8s_user], [&principal]);

@@ -150,7 +150,7 @@ impl<'a> Delivered<'a> {
 
         let mut plan = Plan::default();
         let is_new = home.person.account().is_some_and(|record| record.awaits_logins);
-        let (own, sync) = sync::plan(member, &found, private, (&self.context.host_name, is_new), &mut plan);
+        let (own, sync) = sync::plan(member, &found, private, (&self.context.host.name, is_new), &mut plan);
         sync::claim_key_files(&found, &mut written);
         let logged_in = sync::logged_in(&found, &own, &written, &sync);
         let mut delivery = Delivery::new(&self.section, sources, private, member, &mut plan);
@@ -266,7 +266,7 @@ impl<'a> Delivered<'a> {
                 continue;
             }
             let (prefix, entries) =
-                (sync::backup_prefix(&self.context.host_name), contents.get(&owner).into_iter().flatten());
+                (sync::backup_prefix(&self.context.host.name), contents.get(&owner).into_iter().flatten());
             let backups: Edits = entries
                 .filter(|(entry, _)| entry.starts_with(&prefix))
                 .map(|(entry, _)| (entry.clone(), None))

@@ -119,7 +119,7 @@ impl<'a> Subject<'a> for Policies<'a> {
         // The question takes a token, and making one is a write.
         let Some((vault, directory)) = self.found().ok().filter(|_| !self.context.rehearsal) else { return };
         for Grantee { name, user, email } in
-            plan.grantees.iter().filter(|grantee| grantee.user.is_on(&self.context.host_name))
+            plan.grantees.iter().filter(|grantee| grantee.user.is_on(&self.context.host))
         {
             let Some(email) = email else { continue };
             let policy = policies::name_for(&user.k8s_user);
