@@ -9,6 +9,7 @@ use crate::ledger::{Origin, Stage};
 use crate::model::{Finding, Problem, Topic, UserName, listed};
 use crate::report::Report;
 use crate::report::receipt::Receipt;
+use crate::roster::{Placement, User};
 
 #[derive(Clone, Copy, Debug)]
 pub struct Options {
@@ -20,10 +21,17 @@ pub struct Options {
 /// Those to cut, and why any others are not.
 fn select(context: &Context, options: Options) -> (Vec<UserName>, Vec<Finding>) {
     let (mut begun, mut new, mut refusals) = (Vec::new(), Vec::new(), Vec::new());
+    // A change in DNS must not end anyone's work.
+    let is_for_namesake = |user: &User| user.placement(&context.host) == Placement::Namesake && !context.has_expired(user);
     for (name, record) in context.leavers() {
         let was_never_made = record.origin == Origin::Unfinished && !context.database.users.contains_key(&**name);
         match &record.offboarding {
             Some(progress) if progress.cut.is_none() => begun.push(name.clone()),
+            None if context.roster.users.get(name).is_some_and(is_for_namesake) => {
+                let cause = "not cut, and still open: only the domain in their `hosts` differs from this host's";
+                let remedy = format!("correct it, or run `provision-users offboard {name} --stage cut`");
+                refusals.push(Finding::error(Some(name), Topic::ACCOUNT, Problem::new(cause, remedy)));
+            }
             None if !was_never_made => match engine::check_claim(context, name) {
                 Ok(()) => new.push(name.clone()),
                 // A forgotten `formerly` must not end anyone's work.
