@@ -152,11 +152,11 @@ impl Importer<'_> {
         });
         let listed_tier = Tier::ALL.into_iter().find(|tier| tier.as_str() == text_at(&entry, "/role"));
         let is_host_admin =
-            self.table.admins.contains(name) || listed_tier.is_none() && self.database.is_in(name, "sudo");
+            self.table.admins.contains(name) || listed_tier.is_none() && self.database.is_in_sudo_group(name);
         let tier = if is_host_admin { Tier::Admin } else { listed_tier.unwrap_or(Tier::PowerUser) };
         if !entry.is_null() && listed_tier != Some(tier) {
             doubts.push(format!("the host says {tier}, and k8s_users says {}", quoted(text_at(&entry, "/role"))));
-        } else if tier == Tier::Admin && !self.database.is_in(name, "sudo") {
+        } else if tier == Tier::Admin && !self.database.is_in_sudo_group(name) {
             doubts.push("as an admin they would get sudo, which they lack now".into());
         }
         if tier != Tier::NamespaceOwner && !texts_at(&entry, "/namespaces").is_empty() {

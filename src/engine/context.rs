@@ -90,6 +90,9 @@ impl Context {
             return Err(Finding::errors(Topic::ROSTER, [problem]));
         }
         context.roster = roster::read(roster_path).map_err(|problems| Finding::errors(Topic::ROSTER, problems))?;
+        if context.database.groups.contains_key("wheel") && !context.database.groups.contains_key("sudo") {
+            context.roster.default_to_wheel();
+        }
         Ok(context)
     }
 

@@ -300,8 +300,8 @@ impl Login {
 }
 
 impl GroupName {
-    pub fn admin_defaults() -> Vec<Self> {
-        ["sudo", "docker", "code-shared"].map(|name| Self(name.to_owned())).into()
+    pub fn admin_defaults(sudoers: &'static str) -> Vec<Self> {
+        [sudoers, "docker", "code-shared"].map(|name| Self(name.to_owned())).into()
     }
 }
 

@@ -107,9 +107,15 @@ impl Roster {
         self.tiers.get(&TierName(tier.as_str()))
     }
 
+    /// For a host that has the group `wheel`, and no `sudo`.
+    pub fn default_to_wheel(&mut self) {
+        let grants = self.tiers.entry(TierName(Tier::Admin.as_str())).or_insert(TierGrants { groups: None, vault_paths: None });
+        grants.groups.get_or_insert_with(|| GroupName::admin_defaults("wheel"));
+    }
+
     pub fn groups_of(&self, tier: Tier) -> Vec<GroupName> {
         let given = self.grants_of(tier).and_then(|grants| grants.groups.clone());
-        given.unwrap_or_else(|| if tier == Tier::Admin { GroupName::admin_defaults() } else { Vec::new() })
+        given.unwrap_or_else(|| if tier == Tier::Admin { GroupName::admin_defaults("sudo") } else { Vec::new() })
     }
 
     /// The files that hold the provisioner's own credentials.

@@ -8,6 +8,8 @@ use crate::model::{Account, Gid, GroupName, Observed, Problem, Remedy, Uid, User
 
 const REMEDY: &str = "repair it with `pwck` and `grpck`, or from the copy whose name ends in `-`";
 
+pub const SUDO_GROUPS: [&str; 2] = ["sudo", "wheel"];
+
 #[derive(Clone, Debug)]
 pub struct Passwd {
     pub uid: Uid,
@@ -96,6 +98,10 @@ impl Database {
 
     pub fn is_in(&self, user: &str, group: &str) -> bool {
         self.groups.get(group).is_some_and(|gid| self.gids_of(user).contains(gid))
+    }
+
+    pub fn is_in_sudo_group(&self, user: &str) -> bool {
+        SUDO_GROUPS.iter().any(|group| self.is_in(user, group))
     }
 
     /// The groups of `user` outside `allowed`. Their private group and `users`, which grants nothing, do not count.

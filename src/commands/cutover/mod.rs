@@ -82,7 +82,7 @@ fn admit<'a>(context: &'a Context, request: &Request<'_>, dry_run: bool) -> Resu
     })?;
     context.check_mounted(&entry.home)?;
     if !request.rollback {
-        if user.tier != Tier::Admin && context.database.is_in(name, "sudo") {
+        if user.tier != Tier::Admin && context.database.is_in_sudo_group(name) {
             spare_last_admin(context, name)?;
         }
         confirmed(name, request.confirm, dry_run)?;

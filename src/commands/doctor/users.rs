@@ -13,7 +13,7 @@ use crate::host::units::ServerState;
 use crate::model::{Port, Problem, ServiceName, Tier, Topic};
 use crate::report::checks::Checks;
 use crate::roster::Member;
-use crate::sys::{pool, process, sockets};
+use crate::sys::{pool, sockets};
 
 const ADMIN_TOKENS: [&str; 6] = [
     ".vault-token",
@@ -71,9 +71,6 @@ pub fn check(context: &Context, plan: &RunPlan<'_>, checks: &mut Checks) {
         .collect();
     let verdicts = pool::map(&members, 2 * pool::cores(), |member| {
         let mut verdicts = try_files(context, member, &targets);
-        if member.user.tier != Tier::Admin {
-            verdicts.push((Topic::ACCOUNT, "no-sudo", sudo(context, member)));
-        }
         if let Some(port) = ledger.port(&ServiceName::t3(), member.name()).filter(|_| !is_kept_down(member)) {
             let answers = listeners.get(&port) == Some(&member.account.uid) && answers(port);
             let remedy = format!("see `journalctl -u {}`", ServiceName::t3().unit(member.name()));
@@ -167,17 +164,6 @@ fn cutover_remedy(member: &Member<'_>) -> String {
 fn root_group(context: &Context, member: &Member<'_>) -> Option<Problem> {
     let group = ROOT_GROUPS.iter().find(|group| context.database.is_in(member.name(), group))?;
     Some(Problem::new(format!("is in group {group}, which is as good as root"), cutover_remedy(member)))
-}
-
-fn sudo(context: &Context, member: &Member<'_>) -> Option<Problem> {
-    let name = member.name();
-    if context.database.is_in(name, "sudo") {
-        return Some(Problem::new("is in group sudo", cutover_remedy(member)));
-    }
-    let rules = process::run(process::command("sudo").args(["-n", "-l", "-U", name])).ok()?;
-    rules.contains("may run the following").then(|| {
-        Problem::new("has a sudo rule", format!("see it with `sudo -l -U {name}`, and remove it with `visudo`"))
-    })
 }
 
 fn answers(port: Port) -> bool {

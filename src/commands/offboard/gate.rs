@@ -43,7 +43,7 @@ pub fn admit(context: &Context, request: &Request<'_>, dry_run: bool, ledger: &m
     }
     let identity = ledger.people.get(name).and_then(|person| person.identity());
     let is_admin =
-        identity.is_some_and(|identity| identity.tier == Tier::Admin) || context.database.is_in(name, "sudo");
+        identity.is_some_and(|identity| identity.tier == Tier::Admin) || context.database.is_in_sudo_group(name);
     if is_admin && record.offboarding.is_none() {
         spare_last_admin(context, name)?;
     }

@@ -20,6 +20,7 @@ mod sessions;
 mod settings;
 mod shell;
 mod ssh_keys;
+mod sudo;
 mod units;
 mod vault_token;
 
@@ -27,6 +28,7 @@ use super::subject::Registration;
 
 pub const SUBJECTS: &[Registration] = &[
     accounts::SUBJECT,
+    sudo::SUBJECT,
     shell::SUBJECT,
     settings::SUBJECT,
     inherit::SUBJECT,
