@@ -10,6 +10,7 @@ mod observed;
 mod plan;
 mod problem;
 mod secret;
+mod ssh_key;
 mod tier;
 mod token;
 
@@ -23,5 +24,6 @@ pub use observed::Observed;
 pub use plan::{Change, Effect, Plan, State, Step};
 pub use problem::{Problem, Remedy};
 pub use secret::Secret;
+pub use ssh_key::SshKey;
 pub use tier::Tier;
 pub use token::random_token;

@@ -111,25 +111,6 @@ fn address(text: &str) -> bool {
     text.split_once('@').is_some_and(|(local, domain)| word(local, 64, "_.+-'") && word(domain, 253, ".-"))
 }
 
-/// A public key's blob starts with its own type, which tells a whole key from a cut or mistyped one.
-fn public_key(text: &str) -> bool {
-    use base64::Engine as _;
-    let words: Vec<&str> = text.split(' ').filter(|word| !word.is_empty()).collect();
-    let is_key = |pair: &[&str]| {
-        let [kind, blob] = pair else { return false };
-        let blob = base64::engine::general_purpose::STANDARD.decode(blob).unwrap_or_default();
-        let mut fields = Vec::new();
-        let mut rest = blob.as_slice();
-        while let Some((length, tail)) = rest.split_first_chunk() {
-            let Some((field, tail)) = tail.split_at_checked(u32::from_be_bytes(*length) as usize) else { return false };
-            fields.push(field);
-            rest = tail;
-        }
-        rest.is_empty() && fields.len() > 1 && fields.first() == Some(&kind.as_bytes())
-    };
-    !text.starts_with('#') && !text.contains(char::is_control) && words.windows(2).any(is_key)
-}
-
 checked_text!(
     /// An OS account.
     UserName, "an account name",
@@ -212,11 +193,6 @@ checked_text!(
     /// A name that another system gave: an OIDC client, a field.
     Identifier, "an identifier", "use letters, digits, `_`, `.`, `:`, `@` and `-`",
     "^[A-Za-z0-9_][A-Za-z0-9_.:@-]*$", |text| word(text, 255, "_.:@-")
-);
-checked_text!(
-    /// One line of `authorized_keys`.
-    SshKey, "a whole SSH public key", "paste the one line of the `.pub` file, such as `ssh-ed25519 AAAA… comment`",
-    "^[^\\n]+ AAAA[^\\n]+$", public_key
 );
 
 checked_text!(
@@ -331,8 +307,6 @@ impl ServiceName {
 mod tests {
     use super::*;
 
-    const KEY: &str = "ssh-ed25519 AAAAC3NzaC1lZDI1NTE5AAAAIGb2l8w0C0rYbq0n8cXo1m0B9t1YhJx3o7yq1o1m0B9t";
-
     #[test]
     fn account_names_that_a_tool_would_misread_are_refused() {
         for bad in ["", "007", "Dev1", "a b", "-x", "a/b", "..", "a:b", "a\n", "é", &"a".repeat(33)] {
@@ -349,14 +323,5 @@ mod tests {
             assert!(Login::parse(bad).is_err(), "{bad:?}");
         }
         assert_eq!(Login::parse("Dev.One@example.com").unwrap().local_part(), "Dev.One");
-    }
-
-    #[test]
-    fn only_a_whole_public_key_on_one_line_is_a_key() {
-        assert!(SshKey::parse(KEY).is_ok());
-        assert!(SshKey::parse(&format!("from=\"10.0.0.0/8\" {KEY} José's laptop")).is_ok());
-        assert!(SshKey::parse(&KEY[..KEY.len() - 8]).is_err());
-        assert!(SshKey::parse(&format!("{KEY}\n{KEY}")).is_err());
-        assert!(SshKey::parse(&KEY.replace("ssh-ed25519", "ssh-rsa")).is_err());
     }
 }

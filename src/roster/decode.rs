@@ -49,8 +49,13 @@ impl<'a> Reader<'a> {
         self.fail(node.line, Problem::new(format!("expected {wanted}, found {found}"), remedy))
     }
 
+    /// A block scalar ends in a newline, and pasted text may have blanks that nobody sees.
+    pub fn trim(text: &str) -> &str {
+        text.trim_matches(|c: char| c.is_whitespace() || matches!(c, '\u{200b}' | '\u{feff}'))
+    }
+
     pub fn parse<T>(&mut self, node: &Node, parse: impl FnOnce(&str) -> Result<T, Problem>) -> Option<T> {
-        parse(self.text(node)?).map_err(|problem| self.report(node.line, problem)).ok()
+        parse(Self::trim(self.text(node)?)).map_err(|problem| self.report(node.line, problem)).ok()
     }
 
     /// Takes any case, and `_` or a space for `-`.

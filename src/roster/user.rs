@@ -87,7 +87,7 @@ section! {
         /// The login shell for a new account; /bin/bash without it.
         shell: Option<Shell>,
         /// Lines for `~/.ssh/authorized_keys`.
-        ssh_keys: Vec<SshKey>,
+        ssh_keys: SshKeys,
         /// Everything stays, but none of their units runs.
         parked: bool = false,
         /// `single`: the clone is `~/code`. `workspace`: `~/code` holds it beside those of `repos`.
@@ -183,6 +183,46 @@ impl Checked for Shell {
     }
 }
 
+/// A value may hold a whole `authorized_keys`, pasted as a block.
+#[derive(Clone, Debug)]
+pub struct SshKeys(Vec<SshKey>);
+
+impl Deref for SshKeys {
+    type Target = [SshKey];
+
+    fn deref(&self) -> &[SshKey] {
+        &self.0
+    }
+}
+
+struct KeyBlock(Vec<SshKey>);
+
+impl Checked for KeyBlock {
+    const PATTERN: &'static str = SshKey::PATTERN;
+
+    fn parse(text: &str) -> Result<Self, Problem> {
+        let lines = text.lines().map(str::trim).filter(|line| !line.is_empty() && !line.starts_with('#'));
+        match lines.map(SshKey::parse).collect::<Result<Vec<_>, _>>()? {
+            none if none.is_empty() => SshKey::parse(text).map(|key| Self(vec![key])),
+            keys => Ok(Self(keys)),
+        }
+    }
+}
+
+impl Decode for SshKeys {
+    fn decode(node: &Node, reader: &mut Reader<'_>) -> Option<Self> {
+        Vec::<KeyBlock>::decode(node, reader).map(|blocks| Self(blocks.into_iter().flat_map(|block| block.0).collect()))
+    }
+
+    fn schema(generator: &mut SchemaGenerator) -> Schema {
+        Vec::<KeyBlock>::schema(generator)
+    }
+
+    fn absent() -> Option<Self> {
+        Some(Self(Vec::new()))
+    }
+}
+
 /// Everyone, by OS account. No two share a name or a number.
 #[derive(Clone, Debug)]
 pub struct Users(BTreeMap<UserName, User>);
@@ -216,6 +256,7 @@ fn refuse_shared(users: &Node, key: &str, reader: &mut Reader<'_>) {
     let mut holders = HashMap::new();
     for user in users.pairs() {
         let Some((node, text)) = user.value.get(key).and_then(|node| Some((node, node.text()?))) else { continue };
+        let text = Reader::trim(text);
         // The maps drop the domain, so two logins that differ only there would share a route.
         let text = if key == "authentik_user" { text.split('@').next().unwrap_or(text) } else { text };
         if let Some(first) = holders.insert(text.to_lowercase(), user) {
