@@ -85,6 +85,14 @@ impl Edit {
         result
     }
 
+    /// Whether a line of the user's has one of our keys with other options, ahead of ours. sshd obeys the first.
+    pub fn is_outranked_in(&self, content: &[u8]) -> bool {
+        let text = String::from_utf8_lossy(content);
+        let ours: Vec<_> = self.wanted.iter().filter_map(|line| parts(line)).collect();
+        let first_with = |key: &str| text.lines().filter_map(parts).find(|(_, other)| *other == key);
+        ours.iter().any(|(_, key)| first_with(key).is_some_and(|first| !ours.contains(&first)))
+    }
+
     /// `None` if there should be none. Its lines are comments, in case an sshd is ever told to read it.
     pub fn note(&self) -> Option<String> {
         let lines: String = self.wanted.iter().flat_map(|line| ["#> ", line, "\n"]).collect();

@@ -11,4 +11,5 @@ pub mod presence;
 pub mod routes;
 pub mod settings;
 pub mod shell;
+pub mod sshd;
 pub mod units;

@@ -19,6 +19,7 @@ mod routes;
 mod sessions;
 mod settings;
 mod shell;
+mod ssh_access;
 mod ssh_keys;
 mod sudo;
 mod units;
@@ -33,6 +34,7 @@ pub const SUBJECTS: &[Registration] = &[
     settings::SUBJECT,
     inherit::SUBJECT,
     ssh_keys::SUBJECT,
+    ssh_access::SUBJECT,
     kubeconfig::SUBJECT,
     git_identity::SUBJECT,
     clones::SUBJECT,

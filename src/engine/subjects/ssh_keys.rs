@@ -62,7 +62,12 @@ impl<'a> Subject<'a> for SshKeys<'a> {
             edit.former.extend(ssh::lines_written_whole(&file.content, &record.files));
             record.files.forget(ssh::PATH);
         }
-        let is_in_step = edit.applied_to(&file.content) == file.content;
+        let result = edit.applied_to(&file.content);
+        let is_in_step = result == file.content;
+        if edit.is_outranked_in(&result) {
+            let cause = format!("an earlier line of ~/{} has a roster key with other options, and sshd obeys that", ssh::PATH);
+            home.steps.warn(name, Topic::SSH, Problem::new(cause, "delete that line, which is not ours to change"));
+        }
         record.ssh_keys = edit.wanted.iter().cloned().collect();
         if !is_in_step {
             record.ssh_keys.extend(edit.former.iter().cloned());

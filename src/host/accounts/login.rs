@@ -1,6 +1,6 @@
 //! Whether an account can be logged in to. A locked password stops no SSH key, so a cut expires the account too.
 
-use std::collections::HashMap;
+use std::collections::{HashMap, HashSet};
 use std::path::Path;
 
 use crate::gated::Permit;
@@ -41,6 +41,17 @@ pub fn read_all() -> Result<Logins, Problem> {
         }
     }
     Ok(logins)
+}
+
+/// The accounts that PAM asks for a new password, and that have no old one to give.
+pub fn with_aged_password(now: jiff::Timestamp) -> Result<HashSet<String>, Problem> {
+    let aged = |line: &str| {
+        let [name, password, changed, _, most, ..] = line.split(':').collect::<Vec<_>>()[..] else { return None };
+        let changed: i64 = changed.parse().ok().filter(|_| password.starts_with(['*', '!']))?;
+        let is_past = |most: i64| most >= 0 && changed.saturating_add(most) < now.as_second() / 86_400;
+        (changed == 0 || most.parse().is_ok_and(is_past)).then(|| name.to_owned())
+    };
+    Ok(read_file()?.expose().lines().filter_map(aged).collect())
 }
 
 fn state_of(password: &str, expires: &str) -> LoginState {
