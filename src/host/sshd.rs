@@ -7,7 +7,7 @@ use std::sync::OnceLock;
 use wildmatch::WildMatch;
 
 use crate::model::{Account, Problem, Remedy, SshKey};
-use crate::sys::{files, process};
+use crate::sys::{files, passwd, process};
 
 const CONFIG: &str = "/etc/ssh/sshd_config";
 const DROP_INS: &str = "/etc/ssh/sshd_config.d";
@@ -92,8 +92,7 @@ impl Settings {
     }
 
     fn exclusion(&self, account: &Account) -> Option<Problem> {
-        let groups = users::get_user_groups(&*account.name, account.gid.0).unwrap_or_default();
-        let groups: Vec<String> = groups.iter().map(|group| group.name().to_string_lossy().into_owned()).collect();
+        let groups = passwd::groups_of(account);
         let user = [account.name.to_string()];
         let rules =
             [("DenyUsers", &user[..]), ("AllowUsers", &user[..]), ("DenyGroups", &groups[..]), ("AllowGroups", &groups[..])];

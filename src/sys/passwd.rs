@@ -151,6 +151,13 @@ pub fn is_known_group(name: &str) -> bool {
     users::get_group_by_name(name).is_some()
 }
 
+/// By every name service.
+pub fn groups_of(account: &Account) -> Vec<String> {
+    let name = std::ffi::CString::new(&*account.name).unwrap_or_default();
+    let gids = nix::unistd::getgrouplist(&name, account.gid.0.into()).unwrap_or_default();
+    gids.into_iter().filter_map(|gid| Some(nix::unistd::Group::from_gid(gid).ok()??.name)).collect()
+}
+
 pub fn resolve_uid(uid: Uid) -> Option<String> {
     users::get_user_by_uid(uid.0).map(|user| user.name().to_string_lossy().into_owned())
 }

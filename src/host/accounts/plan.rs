@@ -12,7 +12,7 @@ use crate::host::presence;
 use crate::ledger::{Expiry, Ledger, Origin, Record, Subordinates};
 use crate::model::{Account, Change, Effect, GroupName, Plan, Problem, Tier, Topic, UserName, listed};
 use crate::roster::{HomeStage, LastDay, Member, Roster, User};
-use crate::sys::passwd::{Database, Passwd};
+use crate::sys::passwd::{self, Database, Passwd};
 use crate::sys::volumes::Volumes;
 
 #[derive(Clone, Copy)]
@@ -371,6 +371,13 @@ impl Planner<'_, '_> {
             self.plan.warn(name, Topic::ACCOUNT, Problem::new(cause, remedy));
         }
         for group in missing {
+            if !database.groups.contains_key(&**group) && passwd::is_known_group(group) {
+                if !passwd::groups_of(account).contains(&group.to_string()) {
+                    let cause = format!("the group {group} is external, so they cannot be added to it here");
+                    self.plan.warn(name, Topic::ACCOUNT, Problem::new(cause, "add them in its directory"));
+                }
+                continue;
+            }
             if !database.groups.contains_key(&**group) && self.groups_made.insert(group.clone()) {
                 let change = Change::new(Effect::Add, None, Topic::ACCOUNT, format!("create group {group}"));
                 self.plan.step(change, Action::MakeGroup(group.clone()));
