@@ -9,12 +9,10 @@ use anyhow::Context;
 use crate::sys::dir::Dir;
 use crate::sys::files;
 
-const SKEL: &str = "/etc/skel/.";
-
-pub fn copy(folder: &Dir, home: &Path) -> anyhow::Result<()> {
+pub fn copy(folder: &Dir, home: &Path, skeleton: &Path) -> anyhow::Result<()> {
     folder.set_mode(0o700).context("cannot close the home")?;
-    for entry in files::tree(Path::new(SKEL)).skip(1) {
-        let (from, to) = (entry.path(), home.join(entry.path().strip_prefix(SKEL)?));
+    for entry in files::tree(skeleton).skip(1) {
+        let (from, to) = (entry.path(), home.join(entry.path().strip_prefix(skeleton)?));
         let copy = || {
             let is_folder = entry.file_type().is_dir();
             if let Ok(found) = to.symlink_metadata() {

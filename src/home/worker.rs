@@ -33,8 +33,8 @@ pub enum Task {
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub enum Job {
-    /// Closes the home, and copies what is missing from /etc/skel.
-    Seed,
+    /// Closes the home, and copies what is missing from this skeleton.
+    Seed(std::path::PathBuf),
     Links(inherit::Edit),
     HomeLink(inherit::home_link::HomeLink),
     File(file::Edit),
@@ -173,7 +173,7 @@ fn work(account: &Account, jobs: Vec<Job>) -> Result<Vec<Outcome>, Problem> {
 fn carry_out(account: &Account, home: &Dir, job: &Job) -> Outcome {
     let remedy = "check that the user owns it, and that the disk is writable and has room";
     let is_done = match job {
-        Job::Seed => seed::copy(home, &account.home).map(|()| true).remedy(remedy),
+        Job::Seed(skeleton) => seed::copy(home, &account.home, skeleton).map(|()| true).remedy(remedy),
         Job::Links(edit) => inherit::apply(home, edit).remedy(remedy),
         Job::HomeLink(link) => link.make_with_folder(home).remedy(remedy),
         Job::File(edit) | Job::Credential(edit) => file::apply(home, edit).remedy(remedy),

@@ -52,9 +52,15 @@ impl<'a> Subject<'a> for Accounts<'a> {
     }
 
     fn plan_home(&self, home: &mut Home<'_, 'a>) {
-        if home.member.home == HomeStage::HalfMade {
-            let change = Change::add(home.member.name(), Topic::ACCOUNT, "copy what the home lacks from /etc/skel");
-            home.steps.jobs.push(change.then(Job::Seed));
+        if home.member.home != HomeStage::HalfMade {
+            return;
+        }
+        match accounts::Settings::read().map(|settings| settings.skeleton()) {
+            Ok(skeleton) => {
+                let summary = format!("copy what the home lacks from {}", skeleton.components().as_path().display());
+                home.steps.jobs.push(Change::add(home.member.name(), Topic::ACCOUNT, summary).then(Job::Seed(skeleton)));
+            }
+            Err(problem) => home.steps.fail(home.member.name(), Topic::ACCOUNT, problem),
         }
     }
 

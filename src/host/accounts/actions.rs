@@ -6,6 +6,7 @@ use std::path::{Path, PathBuf};
 use anyhow::{Context, ensure};
 
 use super::login::{self, REMEDY};
+use super::settings::Settings;
 use super::subordinates;
 use crate::host::presence::Presence;
 use crate::ledger::{Ledger, Subordinates};
@@ -70,7 +71,7 @@ pub fn apply(action: &Action, ledger: &mut Ledger) -> Result<(), Problem> {
             if was_there {
                 return hand_over_if_empty(&new.account);
             }
-            check_skeleton(&new.account.home).remedy(REMEDY)
+            check_skeleton(&Settings::read()?.skeleton(), &new.account.home).remedy(REMEDY)
         }
         Action::Finish(account, ranges) => {
             complete_databases(account, ranges)?;
@@ -142,9 +143,9 @@ pub(super) fn create(new: &NewAccount) -> Result<(), Problem> {
 }
 
 /// `useradd` exits 0 even when the disk filled up while it copied the skeleton.
-fn check_skeleton(home: &Path) -> anyhow::Result<()> {
-    for file in files::tree(Path::new("/etc/skel/.")).filter(|entry| entry.file_type().is_file()) {
-        let copy = home.join(file.path().strip_prefix("/etc/skel")?);
+fn check_skeleton(skeleton: &Path, home: &Path) -> anyhow::Result<()> {
+    for file in files::tree(skeleton).filter(|entry| entry.file_type().is_file()) {
+        let copy = home.join(file.path().strip_prefix(skeleton)?);
         let is_shorter =
             copy.symlink_metadata().is_ok_and(|found| file.metadata().is_ok_and(|whole| found.len() < whole.len()));
         ensure!(!is_shorter, "useradd left {} incomplete; the disk may be full", copy.display());

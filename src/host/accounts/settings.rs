@@ -1,7 +1,7 @@
 //! The shadow tools' own settings, which our accounts follow.
 
 use std::ops::RangeInclusive;
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 
 use crate::model::Problem;
 use crate::sys::files;
@@ -25,6 +25,11 @@ impl Settings {
 
     pub fn homes(&self) -> PathBuf {
         value(&self.useradd, "HOME").filter(|path| path.starts_with('/')).unwrap_or("/home").into()
+    }
+
+    /// With a last `.`, since it may be a link.
+    pub fn skeleton(&self) -> PathBuf {
+        Path::new(value(&self.useradd, "SKEL").filter(|path| path.starts_with('/')).unwrap_or("/etc/skel")).join(".")
     }
 
     pub fn number(&self, key: &str, default: u32) -> u32 {
