@@ -40,6 +40,7 @@ impl<'a> Subject<'a> for Accounts<'a> {
         let volumes = context.volumes();
         let wanted = accounts::Wanted { roster, users: &users, expired: &expired, database, logins, volumes: &volumes };
         let (steps, members) = accounts::plan(wanted, observation, &mut plan.ledger);
+        self.report_stale_groups(&steps.steps, plan);
         plan.steps.add_batch(Phase::Accounts, steps, make_accounts);
 
         let new = members.iter().filter(|member| member.home != HomeStage::Existing);
@@ -144,6 +145,18 @@ impl<'a> Accounts<'a> {
                     plan.steps.warn(name, Topic::ACCOUNT, Problem::new(cause, format!("if they belong here, write `{full}`")));
                 }
                 _ => {}
+            }
+        }
+    }
+
+    fn report_stale_groups(&self, steps: &[Step<Action>], plan: &mut RunPlan<'_>) {
+        for step in steps {
+            if let Action::Join(name, group) = &step.action
+                && let Some(entry) = self.0.database.users.get(&**name)
+                && self.0.listeners().as_ref().is_ok_and(|listeners| listeners.values().any(|uid| *uid == entry.uid))
+            {
+                let cause = format!("their running servers and sessions will not have the group {group}");
+                plan.steps.warn(name, Topic::ACCOUNT, Problem::new(cause, "they get it when they restart them"));
             }
         }
     }
