@@ -59,6 +59,7 @@ fn check(context: &Context, name: &UserName, manifest: &Manifest) -> Result<(), 
     let group = context
         .database
         .group_name(account.gid)
+        .filter(|group| Some(*group) != manifest.primary_group.as_deref())
         .filter(|group| ![&**name, "users"].contains(group) && !crate::model::Uid(account.gid.0).is_system());
     let obstacle = match (holder, group) {
         (Some(holder), _) => format!("UID {} is or was that of {holder}", account.uid),

@@ -251,6 +251,7 @@ fn manifest(context: &Context, holder: &Holder) -> Result<Manifest, Problem> {
         shell: entry.map_or_else(|| accounts::DEFAULT_SHELL.into(), |entry| entry.shell.clone()),
         shadow: entry.map(|_| Shadow::read(name)).transpose()?,
         groups: context.database.listed_groups(name).to_vec(),
+        primary_group: context.database.group_name(holder.account.gid).map(str::to_owned),
         subuids: ranges.uids,
         subgids: ranges.gids,
         env_files: ports.keys().filter_map(env_file).collect(),

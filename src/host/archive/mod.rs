@@ -40,6 +40,8 @@ pub struct Manifest {
     /// `None` if someone had deleted the account by hand.
     pub shadow: Option<Shadow>,
     pub groups: Vec<String>,
+    #[serde(default)]
+    pub primary_group: Option<String>,
     pub subuids: Vec<Range<u32>>,
     pub subgids: Vec<Range<u32>>,
     pub ports: BTreeMap<ServiceName, Port>,
