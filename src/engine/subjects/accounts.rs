@@ -1,6 +1,7 @@
 //! Each person's account, its lock and its groups.
 
 use std::collections::{BTreeMap, BTreeSet};
+use std::os::unix::fs::MetadataExt;
 
 use crate::engine::context::Context;
 use crate::engine::holder::{Excess, Goal, Holder, Snapshot};
@@ -14,8 +15,9 @@ use crate::host::accounts::{self, Action, login};
 use crate::ledger::{Ledger, Origin, Record};
 use crate::model::{Account, Change, Finding, Problem, Step, Topic, UserName};
 use crate::roster::{HomeStage, Placement, User};
+use crate::sys::dir::Dir;
 use crate::sys::lock::AccessLock;
-use crate::sys::volumes;
+use crate::sys::{files, volumes};
 
 pub const SUBJECT: Registration =
     Registration { observe, topic: Topic::ACCOUNT, occasions: &[Occasion::Cut, Occasion::Archive] };
@@ -59,7 +61,9 @@ impl<'a> Subject<'a> for Accounts<'a> {
         match accounts::Settings::read().map(|settings| settings.skeleton()) {
             Ok(skeleton) => {
                 let summary = format!("copy what the home lacks from {}", skeleton.components().as_path().display());
-                home.steps.jobs.push(Change::add(home.member.name(), Topic::ACCOUNT, summary).then(Job::Seed(skeleton)));
+                home.steps
+                    .jobs
+                    .push(Change::add(home.member.name(), Topic::ACCOUNT, summary).then(Job::Seed(skeleton)));
             }
             Err(problem) => home.steps.fail(home.member.name(), Topic::ACCOUNT, problem),
         }
@@ -142,7 +146,11 @@ impl<'a> Accounts<'a> {
                 (Placement::Namesake, Some(_)) => {
                     let full = host.full_name().unwrap_or_default();
                     let cause = format!("their `hosts` names another domain than that of {full}");
-                    plan.steps.warn(name, Topic::ACCOUNT, Problem::new(cause, format!("if they belong here, write `{full}`")));
+                    plan.steps.warn(
+                        name,
+                        Topic::ACCOUNT,
+                        Problem::new(cause, format!("if they belong here, write `{full}`")),
+                    );
                 }
                 _ => {}
             }
@@ -271,6 +279,19 @@ fn finish_accounts(run: &mut Run, new: &[UserName]) {
         |finding: &&Finding| finding.is_error() && matches!(finding.subject, Topic::ACCOUNT | Topic::INHERIT);
     let failed = run.report.findings.iter().filter(is_founding).filter_map(|finding| finding.user.clone());
     let failed: BTreeSet<UserName> = failed.collect();
+    // `useradd` does not sync the skeleton that it copies.
+    let homes = new.iter().filter_map(|name| run.accounts.get(name)).map(|account| &account.home);
+    let volumes: BTreeMap<u64, _> =
+        homes.filter_map(|home| Some((home.metadata().ok()?.dev(), home.clone()))).collect();
+    for home in volumes.into_values() {
+        // Where root may not open a home, the server that holds it has the data.
+        if let Err(error) = Dir::open(&home).and_then(|home| home.sync_file_system())
+            && error.kind() != std::io::ErrorKind::PermissionDenied
+        {
+            let problem = Problem::new(format!("cannot sync {}: {error}", home.display()), files::WRITE_REMEDY);
+            return run.report.note(Finding::error(None, Topic::ACCOUNT, problem));
+        }
+    }
     for name in new {
         if !failed.contains(name)
             && run.may_serve(name)
