@@ -73,6 +73,9 @@ pub fn surprises(
         .call_as(Some(&token), "POST", "sys/capabilities-self", Some(&json!({"paths": paths})))?
         .unwrap_or_default();
     vault.call_as(Some(&token), "POST", "auth/token/revoke-self", None)?;
+    if paths.iter().any(|path| answers.get("data").and_then(|data| data.get(path)).is_none()) {
+        return Err(vault.connection().garbled());
+    }
     let surprise = |Question { path, capability, allowed }: &Question| {
         let held =
             answers.get("data").and_then(|data| data.get(path)).map(|held| texts_at(held, "")).unwrap_or_default();
