@@ -71,7 +71,9 @@ fn check(context: &Context, name: &UserName, manifest: &Manifest) -> Result<(), 
         _ if record.is_some_and(|record| record.uid != account.uid) => {
             format!("another account named {name} has not been offboarded yet")
         }
-        _ if account.home.symlink_metadata().is_ok() && !is_empty_volume(&account.home) => format!("{} exists", account.home.display()),
+        _ if account.home.symlink_metadata().is_ok() && !is_empty_volume(&account.home) => {
+            format!("{} exists", account.home.display())
+        }
         _ if account.uid.is_system() || !account.home.is_absolute() => {
             "the archive describes no person's account".to_owned()
         }

@@ -107,7 +107,8 @@ fn way_to(choice: &Choice) -> Result<(WebUrl, Map<String, Value>), Problem> {
         let remedy = "use a proxy that needs none, or set `kubernetes.server` to an address that users reach directly";
         return Err(Problem::new("its `proxy-url` holds a login, which is not passed on to users", remedy));
     }
-    let texts = ["tls-server-name", "proxy-url"].into_iter().filter_map(|key| Some((key.into(), choice.text(key)?.into())));
+    let texts =
+        ["tls-server-name", "proxy-url"].into_iter().filter_map(|key| Some((key.into(), choice.text(key)?.into())));
     let mut fields: Map<String, Value> = texts.collect();
     if choice.is_set("disable-compression") {
         fields.insert("disable-compression".into(), true.into());

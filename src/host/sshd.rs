@@ -30,7 +30,8 @@ impl Sshd {
         let texts = drop_ins.chain([CONFIG.into()]).filter_map(|path| files::read(&path, files::LIMIT).ok().flatten());
         let text: String = texts.map(|file| file.text().to_lowercase() + "\n").collect();
         let has = |start: &str| text.lines().any(|line| line.trim_start().starts_with(start));
-        let includes_more = text.lines().any(|line| line.trim_start().starts_with("include") && !line.contains(DROP_INS));
+        let includes_more =
+            text.lines().any(|line| line.trim_start().starts_with("include") && !line.contains(DROP_INS));
         match (includes_more || KEYWORDS.iter().any(|word| has(word)), includes_more || has("match")) {
             (false, _) => Self::Usual,
             _ if !process::is_installed("sshd") => Self::Usual,
@@ -60,7 +61,9 @@ impl Settings {
         let ask = |flag| process::run(process::command("sshd").args([flag, "-C", &connection]));
         // -G, since OpenSSH 9.3, needs neither host keys nor /run/sshd.
         let output = ask("-T").or_else(|error| ask("-G").map_err(|_| error));
-        let output = output.remedy("mend what `sshd -T` reports").map_err(|it| it.at("cannot tell where sshd looks for keys"))?;
+        let output = output
+            .remedy("mend what `sshd -T` reports")
+            .map_err(|it| it.at("cannot tell where sshd looks for keys"))?;
         let mut settings = HashMap::<_, Vec<_>>::new();
         for (key, values) in output.lines().filter_map(|line| line.split_once(' ')) {
             settings.entry(key.to_owned()).or_default().extend(values.split(' ').map(str::to_owned));
@@ -81,12 +84,17 @@ impl Settings {
         if self.values("pubkeyauthentication") == ["no"] {
             return Some(Problem::new("sshd has PubkeyAuthentication off", "turn it on, or take `ssh_keys` out"));
         }
-        if !places.iter().any(|place| expand(place) == file || place.strip_prefix("~/").is_some_and(|rest| account.home.join(rest) == file)) {
-            let cause = format!("sshd does not read {}: its AuthorizedKeysFile is {}", file.display(), places.join(" "));
+        if !places.iter().any(|place| {
+            expand(place) == file || place.strip_prefix("~/").is_some_and(|rest| account.home.join(rest) == file)
+        }) {
+            let cause =
+                format!("sshd does not read {}: its AuthorizedKeysFile is {}", file.display(), places.join(" "));
             return Some(Problem::new(cause, "add `.ssh/authorized_keys` to that line, or put the keys there by hand"));
         }
         let accepted = self.values("pubkeyacceptedalgorithms").concat();
-        let is_accepted = |key: &&SshKey| accepted.split(',').any(|it| it == key.kind() || key.kind() == "ssh-rsa" && it.starts_with("rsa-"));
+        let is_accepted = |key: &&SshKey| {
+            accepted.split(',').any(|it| it == key.kind() || key.kind() == "ssh-rsa" && it.starts_with("rsa-"))
+        };
         let unusable = keys.iter().find(|key| !accepted.is_empty() && !is_accepted(key));
         self.exclusion(account).or_else(|| unusable.map(refused_type))
     }
@@ -94,12 +102,17 @@ impl Settings {
     fn exclusion(&self, account: &Account) -> Option<Problem> {
         let groups = passwd::groups_of(account);
         let user = [account.name.to_string()];
-        let rules =
-            [("DenyUsers", &user[..]), ("AllowUsers", &user[..]), ("DenyGroups", &groups[..]), ("AllowGroups", &groups[..])];
+        let rules = [
+            ("DenyUsers", &user[..]),
+            ("AllowUsers", &user[..]),
+            ("DenyGroups", &groups[..]),
+            ("AllowGroups", &groups[..]),
+        ];
         let excludes = |(keyword, names): &(&str, &[String])| {
             let (patterns, allows) = (self.values(&keyword.to_lowercase()), keyword.starts_with("Allow"));
             // A rule for some addresses leaves a way in from others.
-            let patterns_of_names = patterns.iter().filter(|it| allows || !it.contains('@')).filter_map(|it| it.split('@').next());
+            let patterns_of_names =
+                patterns.iter().filter(|it| allows || !it.contains('@')).filter_map(|it| it.split('@').next());
             let is_named = patterns_of_names.map(WildMatch::new).any(|it| names.iter().any(|name| it.matches(name)));
             !patterns.is_empty() && is_named != allows
         };

@@ -32,7 +32,8 @@ impl Checked for SshKey {
         // A web page or a chat turns spaces into these.
         let line = text.replace(['\t', '\u{a0}'], " ");
         let words: Vec<&str> = line.split(' ').filter(|word| !word.is_empty()).collect();
-        let mut blobs = words.iter().enumerate().filter_map(|(at, word)| Some((at.checked_sub(1)?, type_of_blob(word)?)));
+        let mut blobs =
+            words.iter().enumerate().filter_map(|(at, word)| Some((at.checked_sub(1)?, type_of_blob(word)?)));
         let first = blobs.next().filter(|(at, kind)| words.get(*at) == Some(&kind.as_str()));
         let Some((at, kind)) = first.filter(|_| !line.starts_with('#') && !line.contains(char::is_control)) else {
             let remedy = "paste the one line of the `.pub` file, such as `ssh-ed25519 AAAA… comment`";

@@ -109,7 +109,8 @@ impl Roster {
 
     /// For a host that has the group `wheel`, and no `sudo`.
     pub fn default_to_wheel(&mut self) {
-        let grants = self.tiers.entry(TierName(Tier::Admin.as_str())).or_insert(TierGrants { groups: None, vault_paths: None });
+        let grants =
+            self.tiers.entry(TierName(Tier::Admin.as_str())).or_insert(TierGrants { groups: None, vault_paths: None });
         grants.groups.get_or_insert_with(|| GroupName::admin_defaults("wheel"));
     }
 

@@ -195,7 +195,9 @@ fn fields_that_contradict_each_other_are_refused() {
 #[test]
 fn hosts_match_by_whole_name_or_first_label() {
     let roster = roster("users:\n  a: {authentik_user: a, k8s_user: a, tier: admin, hosts: [one, two.example.com]}\n");
-    for (host, on) in [("one.example.com", true), ("TWO.example.com", true), ("two.example.org", false), ("three", false)] {
+    for (host, on) in
+        [("one.example.com", true), ("TWO.example.com", true), ("two.example.org", false), ("three", false)]
+    {
         assert_eq!(roster.users["a"].is_on(&super::ThisHost::named(host.into())), on, "{host}");
     }
 }

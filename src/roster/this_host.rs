@@ -41,7 +41,8 @@ impl ThisHost {
                 process::run(process::command("hostname").arg("--fqdn")).ok()?
             };
             let found = found.trim().trim_end_matches('.');
-            (found.contains('.') && first_label(found).eq_ignore_ascii_case(first_label(&self.name))).then(|| found.to_owned())
+            (found.contains('.') && first_label(found).eq_ignore_ascii_case(first_label(&self.name)))
+                .then(|| found.to_owned())
         };
         self.full.get_or_init(look_up).as_deref()
     }

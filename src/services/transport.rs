@@ -99,8 +99,9 @@ impl Connection {
     /// Every request passes here first. A login, its end and an access review are the only POSTs that change nothing.
     pub fn permit(&self, method: &str, target: &str) -> Result<(), Problem> {
         tracing::debug!("{}: {method} {target}", self.name);
-        let only_asks =
-            target.starts_with("/v1/auth/") && (target.ends_with("/login") || target.ends_with("/revoke-self")) || target.ends_with("/subjectaccessreviews");
+        let only_asks = target.starts_with("/v1/auth/")
+            && (target.ends_with("/login") || target.ends_with("/revoke-self"))
+            || target.ends_with("/subjectaccessreviews");
         if self.read_only && method != "GET" && !only_asks {
             return Err(Problem::new(
                 format!("a rehearsal writes nothing to {}", self.name),

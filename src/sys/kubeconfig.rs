@@ -24,14 +24,16 @@ impl Choice {
         })?;
         let entries = |list: &str| config.get(list).and_then(Value::as_array).map_or(&[][..], Vec::as_slice);
         let (clusters, contexts) = (entries("clusters"), entries("contexts"));
-        let cluster_of = |context: &Value| clusters.iter().find(|it| it.get("name") == context.pointer("/context/cluster"));
+        let cluster_of =
+            |context: &Value| clusters.iter().find(|it| it.get("name") == context.pointer("/context/cluster"));
         let is_named = |cluster: &&Value| {
             let address = cluster.pointer("/cluster/server").and_then(Value::as_str);
             address.zip(server).is_some_and(|(one, other)| is_same_server(one, other))
         };
         let current = contexts.iter().find(|context| context.get("name") == config.get("current-context"));
         let current = current.or(contexts.first().filter(|_| contexts.len() == 1));
-        let named = current.into_iter().chain(contexts).find(|context| cluster_of(context).is_some_and(|it| is_named(&it)));
+        let named =
+            current.into_iter().chain(contexts).find(|context| cluster_of(context).is_some_and(|it| is_named(&it)));
         let context = named.or(current);
         let cluster = context.and_then(cluster_of).or(clusters.first().filter(|_| clusters.len() == 1));
         Ok(Self {
@@ -63,7 +65,9 @@ mod tests {
     fn the_cluster_that_the_roster_names_outranks_the_current_context() {
         let text = "current-context: b\ncontexts: [{name: a, context: {cluster: a}}, {name: b, context: {cluster: b}}]\n\
                     clusters: [{name: a, cluster: {server: 'https://a:443'}}, {name: b, cluster: {server: 'https://b'}}]";
-        for (server, context, is_guess) in [(Some("https://A/"), "a", false), (Some("https://c"), "b", true), (None, "b", true)] {
+        for (server, context, is_guess) in
+            [(Some("https://A/"), "a", false), (Some("https://c"), "b", true), (None, "b", true)]
+        {
             let choice = Choice::of(text, server).unwrap();
             assert_eq!((choice.context.as_deref(), choice.is_guess), (Some(context), is_guess));
         }

@@ -65,7 +65,8 @@ fn declared() -> Result<BTreeSet<(PathBuf, String)>, Problem> {
     let mut points: BTreeSet<_> = in_fstab(&text(FSTAB)?).map(|point| (point, FSTAB.to_owned())).collect();
     for target in ["local-fs", "remote-fs", "multi-user"] {
         let folder = format!("{UNITS}/{target}.target.wants");
-        let units = files::list(&folder)?.into_iter().filter(|unit| unit.ends_with("mount") && !unit.starts_with("snap-"));
+        let units =
+            files::list(&folder)?.into_iter().filter(|unit| unit.ends_with("mount") && !unit.starts_with("snap-"));
         for unit in units.map(|unit| format!("{folder}/{unit}")) {
             let text = text(&unit)?;
             let point = text.lines().find_map(|line| line.trim().strip_prefix("Where="));

@@ -204,7 +204,8 @@ fn check_home(context: &Context, account: &Account) -> Result<Option<PathBuf>, P
     }
     // Emptying a bind mount would empty its source, which may be anyone's.
     if own_volume::mount_point(&real).is_some() {
-        let is_same = |other: &Path| other.metadata().is_ok_and(|it| (it.dev(), it.ino()) == (found.dev(), found.ino()));
+        let is_same =
+            |other: &Path| other.metadata().is_ok_and(|it| (it.dev(), it.ino()) == (found.dev(), found.ino()));
         let mut others = context.database.users.iter().filter(|(name, _)| ***name != *account.name);
         if let Some((name, _)) = others.find(|(_, entry)| is_same(&entry.home)) {
             return refuse(&format!("is shared with {name}"));

@@ -22,7 +22,8 @@ pub struct Options {
 fn select(context: &Context, options: Options) -> (Vec<UserName>, Vec<Finding>) {
     let (mut begun, mut new, mut refusals) = (Vec::new(), Vec::new(), Vec::new());
     // A change in DNS must not end anyone's work.
-    let is_for_namesake = |user: &User| user.placement(&context.host) == Placement::Namesake && !context.has_expired(user);
+    let is_for_namesake =
+        |user: &User| user.placement(&context.host) == Placement::Namesake && !context.has_expired(user);
     for (name, record) in context.leavers() {
         let was_never_made = record.origin == Origin::Unfinished && !context.database.users.contains_key(&**name);
         match &record.offboarding {

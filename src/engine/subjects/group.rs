@@ -143,7 +143,8 @@ impl<'a> Group<'a> {
             }
         }
         if !sessions.is_empty() {
-            let summary = format!("end the Authentik sessions and refresh tokens that it shows, {} in all", sessions.len());
+            let summary =
+                format!("end the Authentik sessions and refresh tokens that it shows, {} in all", sessions.len());
             procedure.add_removal(Change::remove(holder.name(), Topic::GROUP, summary), move |_, permit| {
                 sessions.iter().try_for_each(|session| authentik.end(session, permit))
             });

@@ -31,7 +31,8 @@ impl<'a> Subject<'a> for Kubeconfig<'a> {
             Err(problem) => plan.steps.fail(None, Topic::KUBECONFIG, problem.clone()),
             Ok(cluster) if cluster.is_guess => {
                 let cause = "root's kubeconfig has several clusters, so its current context decides which one is meant";
-                let remedy = "set `kubernetes.server` to the address that it has for the right one, or take the others out";
+                let remedy =
+                    "set `kubernetes.server` to the address that it has for the right one, or take the others out";
                 plan.steps.warn(None, Topic::KUBECONFIG, Problem::new(cause, remedy));
             }
             Ok(_) => {}
@@ -104,7 +105,10 @@ fn discover(oidc: &Oidc, options: ClientOptions<'_>) -> Result<(), Problem> {
 /// Authentik advertises the endpoint even without a flow behind it. The code that this makes is never used.
 fn try_device_code(oidc: &Oidc, endpoint: &str, options: ClientOptions<'_>) -> Result<(), Problem> {
     let refuse = |cause: String| {
-        Problem::new(cause, "give Authentik's brand a device-code flow and check `oidc.client_id`, or change `oidc.grant`")
+        Problem::new(
+            cause,
+            "give Authentik's brand a device-code flow and check `oidc.client_id`, or change `oidc.grant`",
+        )
     };
     WebUrl::parse(endpoint).map_err(|_| refuse("the issuer has no device-code flow".into()))?;
     let options = ClientOptions { read_only: false, ..options };

@@ -52,17 +52,20 @@ impl SshAccess<'_> {
         let is_open = |found: nix::sys::stat::FileStat| {
             let is_foreign = ![account.uid, Uid::ROOT].contains(&Uid(found.st_uid));
             let is_link = found.st_mode & nix::libc::S_IFMT == nix::libc::S_IFLNK;
-            !is_link && (is_foreign || found.st_mode & 0o002 != 0 || found.st_mode & 0o020 != 0 && is_shared(found.st_gid))
+            !is_link
+                && (is_foreign || found.st_mode & 0o002 != 0 || found.st_mode & 0o020 != 0 && is_shared(found.st_gid))
         };
         let Entry::Is(folder) = home.folder(".ssh").ok()? else { return None };
-        let places = [(home, ".", "~"), (&folder, ".", "~/.ssh"), (&folder, "authorized_keys", "~/.ssh/authorized_keys")];
+        let places =
+            [(home, ".", "~"), (&folder, ".", "~/.ssh"), (&folder, "authorized_keys", "~/.ssh/authorized_keys")];
         places.into_iter().find(|(parent, name, _)| parent.stat(name).is_ok_and(is_open)).map(|(.., place)| place)
     }
 }
 
 impl<'a> Subject<'a> for SshAccess<'a> {
     fn plan(&self, plan: &mut RunPlan<'a>) {
-        let changing = plan.members.iter().filter(|member| !member.user.ssh_keys.is_empty() && self.is_changing(member));
+        let changing =
+            plan.members.iter().filter(|member| !member.user.ssh_keys.is_empty() && self.is_changing(member));
         let changing: Vec<_> = changing.map(|member| (member.account.clone(), &member.user.ssh_keys)).collect();
         let carry_out = Box::new(move |run: &mut Run| {
             let sshd = Sshd::observe();

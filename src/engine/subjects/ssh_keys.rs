@@ -65,7 +65,8 @@ impl<'a> Subject<'a> for SshKeys<'a> {
         let result = edit.applied_to(&file.content);
         let is_in_step = result == file.content;
         if edit.is_outranked_in(&result) {
-            let cause = format!("an earlier line of ~/{} has a roster key with other options, and sshd obeys that", ssh::PATH);
+            let cause =
+                format!("an earlier line of ~/{} has a roster key with other options, and sshd obeys that", ssh::PATH);
             home.steps.warn(name, Topic::SSH, Problem::new(cause, "delete that line, which is not ours to change"));
         }
         record.ssh_keys = edit.wanted.iter().cloned().collect();

@@ -32,7 +32,8 @@ fn rules(name: &UserName) -> Result<Option<String>, Problem> {
         return Ok(None);
     }
     let output = process::capture(process::command("sudo").args(["-n", "-l", "-U", name]), process::DEADLINE, |_| {});
-    let text = output.map_or_else(|error| error.to_string(), |it| String::from_utf8_lossy(&[it.stdout, it.stderr].concat()).into());
+    let text = output
+        .map_or_else(|error| error.to_string(), |it| String::from_utf8_lossy(&[it.stdout, it.stderr].concat()).into());
     if text.contains("may run the following") {
         Ok(Some(text))
     } else if text.contains("is not allowed to run sudo") {
@@ -45,7 +46,8 @@ fn rules(name: &UserName) -> Result<Option<String>, Problem> {
 
 /// Fails without a rule. Gives what else is in the way.
 fn admin_access(name: &UserName) -> Result<Option<Problem>, Problem> {
-    let has_all = |rules: &String| rules.lines().any(|line| line.trim_start().starts_with('(') && line.contains(" ALL"));
+    let has_all =
+        |rules: &String| rules.lines().any(|line| line.trim_start().starts_with('(') && line.contains(" ALL"));
     let Some(rules) = rules(name)?.filter(has_all) else {
         let remedy = "install sudo, and list the group that sudoers names, such as wheel, under `tiers.admin.groups`";
         return Err(Problem::new("is an admin, and sudo has no rule that makes them root", remedy));
@@ -91,7 +93,10 @@ impl<'a> Subject<'a> for Sudo<'a> {
     }
 
     fn check(&self, plan: &RunPlan<'a>, checks: &mut Checks) {
-        let exists = |member: &&Member<'_>| self.context.ledger.account(member.name()).is_some() || self.context.database.users.contains_key(&**member.name());
+        let exists = |member: &&Member<'_>| {
+            self.context.ledger.account(member.name()).is_some()
+                || self.context.database.users.contains_key(&**member.name())
+        };
         let (admins, others): (Vec<_>, Vec<_>) =
             plan.members.iter().filter(exists).partition(|member| member.user.tier == Tier::Admin);
         for name in admins.into_iter().filter(|member| self.is_admin(member)).map(Member::name) {

@@ -58,7 +58,9 @@ pub fn attributes(repository: &Repository) -> Result<BTreeSet<String>, git2::Err
     let attribute_files = index.iter().filter(|entry| entry.path.ends_with(b".gitattributes"));
     for blob in attribute_files.filter_map(|entry| repository.find_blob(entry.id).ok()) {
         let text = String::from_utf8_lossy(blob.content());
-        words.extend(text.lines().filter(|line| !line.starts_with('#')).flat_map(str::split_whitespace).map(str::to_owned));
+        words.extend(
+            text.lines().filter(|line| !line.starts_with('#')).flat_map(str::split_whitespace).map(str::to_owned),
+        );
     }
     Ok(words)
 }
@@ -66,7 +68,8 @@ pub fn attributes(repository: &Repository) -> Result<BTreeSet<String>, git2::Err
 /// The default filter, and one for each named key that a `.gitattributes` mentions.
 fn filters(repository: &Repository) -> Result<BTreeSet<String>, git2::Error> {
     let words = attributes(repository)?;
-    let named = words.iter().filter_map(|word| word.strip_prefix("filter=")).filter(|name| name.starts_with("git-crypt-"));
+    let named =
+        words.iter().filter_map(|word| word.strip_prefix("filter=")).filter(|name| name.starts_with("git-crypt-"));
     Ok(named.chain(["git-crypt"]).map(str::to_owned).collect())
 }
 

@@ -53,7 +53,9 @@ impl<P: FnMut(usize, usize)> Draft<'_, P> {
     fn clear(&self) -> Result<(), Problem> {
         match fs::remove_dir_all(self.path) {
             Err(error) if error.kind() == io::ErrorKind::NotFound => Ok(()),
-            removed => removed.with_context(|| format!("cannot make {}", self.order.place())).remedy(files::WRITE_REMEDY),
+            removed => {
+                removed.with_context(|| format!("cannot make {}", self.order.place())).remedy(files::WRITE_REMEDY)
+            }
         }
     }
 
@@ -77,12 +79,17 @@ impl<P: FnMut(usize, usize)> Draft<'_, P> {
         self.clear()?;
         let is_special = program::is_needed(order);
         if is_special && !has_git && order.url.local_path().is_some() {
-            return Err(Problem::new(format!("only git itself can clone {} as it should be", order.url), "install git"));
+            return Err(Problem::new(
+                format!("only git itself can clone {} as it should be", order.url),
+                "install git",
+            ));
         }
         if !(is_special && has_git) {
             match library::clone(order, branch, self.path, self.home, &mut self.progress) {
                 Ok(repository) if !has_git || !needs_filters(&repository) => return Ok(repository),
-                Err(error) if !has_git || error.code() == ErrorCode::Timeout => return Err(library::explain(order, &error)),
+                Err(error) if !has_git || error.code() == ErrorCode::Timeout => {
+                    return Err(library::explain(order, &error));
+                }
                 _ => self.clear()?,
             }
         }
@@ -103,7 +110,8 @@ fn branches(repository: &Repository) -> Vec<String> {
 /// libgit2 runs no filter, and converts no encoding.
 fn needs_filters(repository: &Repository) -> bool {
     let is_left_out = |word: &String| {
-        word.starts_with("working-tree-encoding=") || word.starts_with("filter=") && !word.starts_with("filter=git-crypt")
+        word.starts_with("working-tree-encoding=")
+            || word.starts_with("filter=") && !word.starts_with("filter=git-crypt")
     };
     lock::attributes(repository).is_ok_and(|words| words.iter().any(is_left_out))
 }

@@ -9,7 +9,8 @@ use crate::model::{Problem, Remedy};
 use crate::sys::{files, process, raw};
 
 /// Settings that change what `git clone` does, and that libgit2 ignores.
-const SETTINGS: &str = r"^(clone\.|http\.|transfer\.|fetch\.fsck|init\.templatedir|core\.hookspath|core\.attributesfile)";
+const SETTINGS: &str =
+    r"^(clone\.|http\.|transfer\.|fetch\.fsck|init\.templatedir|core\.hookspath|core\.attributesfile)";
 /// A repository with one of these is not whole by itself, and a copy of its objects is no clone.
 const INCOMPLETE: [&str; 2] = ["shallow", "objects/info/alternates"];
 /// The run ends the worker at `repo.timeout_seconds`.
@@ -21,7 +22,10 @@ fn proxies() -> Vec<(String, String)> {
     let text = file.map(|file| file.text().into_owned()).unwrap_or_default();
     let pairs = text.lines().filter_map(|line| line.trim().trim_start_matches("export ").split_once('='));
     let is_proxy = |name: &str| ["https_proxy", "http_proxy", "all_proxy", "no_proxy"].contains(&&*name.to_lowercase());
-    pairs.filter(|(name, _)| is_proxy(name)).map(|(name, value)| (name.into(), value.trim_matches(['"', '\'']).into())).collect()
+    pairs
+        .filter(|(name, _)| is_proxy(name))
+        .map(|(name, value)| (name.into(), value.trim_matches(['"', '\'']).into()))
+        .collect()
 }
 
 /// Whether it is known beforehand that libgit2 falls short.
@@ -31,7 +35,8 @@ pub fn is_needed(order: &Order) -> bool {
         // libgit2 reads no ssh configuration, and tries only some types of host key.
         None => order.url.web_origin().is_none() || !proxies().is_empty(),
     };
-    let has_settings = || git2::Config::open_default().and_then(|config| Ok(config.entries(Some(SETTINGS))?.next().is_some()));
+    let has_settings =
+        || git2::Config::open_default().and_then(|config| Ok(config.entries(Some(SETTINGS))?.next().is_some()));
     is_special || has_settings().unwrap_or(true)
 }
 
@@ -77,7 +82,9 @@ fn received(line: &str) -> Option<(usize, usize)> {
 }
 
 fn explain(order: &Order, output: &str) -> Problem {
-    let is_chatter = |line: &str| line.is_empty() || line.contains('%') || line.starts_with("Cloning into") || line.ends_with(", done.");
+    let is_chatter = |line: &str| {
+        line.is_empty() || line.contains('%') || line.starts_with("Cloning into") || line.ends_with(", done.")
+    };
     let lines: Vec<&str> = output.split(['\r', '\n']).map(str::trim).filter(|line| !is_chatter(line)).take(6).collect();
     let has = |words: &[&str]| words.iter().any(|word| output.contains(word));
     let remedy = if has(&["Host key verification failed"]) {
@@ -88,10 +95,15 @@ fn explain(order: &Order, output: &str) -> Problem {
         NO_LOGIN
     } else if has(&["Remote branch"]) {
         NO_BRANCH
+    } else if has(&["smudge filter"]) && order.url.local_path().is_some() {
+        "git-lfs could not fetch a file: check that it is there, and run `git config --system --add safe.directory PATH`"
     } else if has(&["smudge filter"]) {
         "make `git clone` work for this user: a filter such as git-lfs could not fetch a file"
     } else {
         order.general_remedy()
     };
-    Problem::new(format!("cannot clone {}: {}", order.url, lines.join("; ").chars().take(500).collect::<String>()), remedy)
+    Problem::new(
+        format!("cannot clone {}: {}", order.url, lines.join("; ").chars().take(500).collect::<String>()),
+        remedy,
+    )
 }

@@ -17,7 +17,8 @@ use crate::sys::process::{command, run};
 
 pub const DEFAULT_SHELL: &str = "/bin/bash";
 
-const HOME_REMEDY: &str = "where root cannot make a home, as on NFS, make an empty folder with the account's UID on the server";
+const HOME_REMEDY: &str =
+    "where root cannot make a home, as on NFS, make an empty folder with the account's UID on the server";
 
 /// There is no way to say "delete" or "leave a group" here, and that is the point.
 #[derive(Debug)]
@@ -75,7 +76,9 @@ pub fn apply(action: &Action, ledger: &mut Ledger) -> Result<(), Problem> {
         }
         Action::Finish(account, ranges) => {
             complete_databases(account, ranges)?;
-            finish_home(account).with_context(|| format!("cannot finish {}", account.home.display())).remedy(HOME_REMEDY)
+            finish_home(account)
+                .with_context(|| format!("cannot finish {}", account.home.display()))
+                .remedy(HOME_REMEDY)
         }
         Action::Reinstate(name) => reinstate(name, ledger),
         Action::Join(name, group) => run(command("gpasswd").args(["--add", name, group])).map(drop).remedy(REMEDY),

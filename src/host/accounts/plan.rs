@@ -113,7 +113,9 @@ impl Planner<'_, '_> {
     ) -> Result<(Account, HomeStage), Problem> {
         if entry.uid.is_system() {
             let cause = format!("`{name}` is a system account, with UID {}", entry.uid);
-            let remedy = format!("choose another account name; if it is a person's, give it a UID from 1000 with `usermod --uid NUMBER {name}`");
+            let remedy = format!(
+                "choose another account name; if it is a person's, give it a UID from 1000 with `usermod --uid NUMBER {name}`"
+            );
             return Err(Problem::new(cause, remedy));
         }
         if let Some(twin) = self.host.database.names_of(entry.uid).iter().find(|other| **other != **name) {

@@ -35,7 +35,9 @@ struct Binding {
 
 /// As the blueprint has it. `ak_is_group_member`, and a binding of the group itself, count child groups too.
 fn expression(group: &str) -> String {
-    format!("from authentik.core.models import Group; return Group.objects.filter(name=\"{group}\", users__pk=request.user.pk or 0).exists()")
+    format!(
+        "from authentik.core.models import Group; return Group.objects.filter(name=\"{group}\", users__pk=request.user.pk or 0).exists()"
+    )
 }
 
 impl Authentik {
@@ -58,7 +60,8 @@ impl Authentik {
         if text_at(&found, "/expression").trim() != expression(&self.group) {
             return open(&format!("has a {POLICY} that may admit others than the direct members of `{}`", self.group));
         }
-        let is_proxy = application.provider_obj.is_some_and(|it| text_at(&it, "/component") == "ak-provider-proxy-form");
+        let is_proxy =
+            application.provider_obj.is_some_and(|it| text_at(&it, "/component") == "ak-provider-proxy-form");
         if let Some(provider) = application.provider.filter(|_| is_proxy)
             && text_at(&self.get(&format!("providers/proxy/{provider}/"))?, "/mode") == "forward_domain"
         {

@@ -61,7 +61,9 @@ impl Authentik {
             200..300 => return Ok(reply),
             // Ending a session can take its tokens along.
             404 if method == "DELETE" => return Ok(reply),
-            401 | 403 => "the token has expired or rotated, is an app password, or lacks a permission: see runbooks/services.md",
+            401 | 403 => {
+                "the token has expired or rotated, is an app password, or lacks a permission: see runbooks/services.md"
+            }
             404 => "check `authentik.url` and `authentik.application`, and that the token may view this",
             _ => "see Authentik's log, then run again",
         };

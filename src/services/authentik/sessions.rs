@@ -44,7 +44,9 @@ impl Authentik {
         let items = self.list::<Value>(kind.path, &[(key, &value)])?;
         // Whose each is gets checked here, not left to the filter.
         let theirs = items.iter().filter(|item| item.pointer(kind.owner) == Some(&account.pk.into()));
-        let path = |item: &Value| Some(format!("{}/{}/", kind.path, escaped(item.get(kind.key)?.to_string().trim_matches('"'))));
+        let path = |item: &Value| {
+            Some(format!("{}/{}/", kind.path, escaped(item.get(kind.key)?.to_string().trim_matches('"'))))
+        };
         let paths = theirs.map(path).collect::<Option<Vec<_>>>().ok_or_else(|| self.connection().garbled())?;
         Ok((!paths.is_empty() || self.sees_others(kind)?).then_some(paths))
     }

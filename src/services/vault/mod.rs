@@ -35,7 +35,14 @@ impl Vault {
     pub fn connect(section: &roster::Vault, options: ClientOptions<'_>) -> Result<Self, Problem> {
         let web = Web::new("Vault", &section.address.to_string(), section.ca_file.as_deref(), options)?;
         let token = section.token_file.as_ref().map(|path| read_token(path, options.trust)).transpose()?;
-        let mut vault = Self { web, namespace: section.namespace.clone(), token, has_logged_in: false, index: Mutex::default(), checked_mounts: Mutex::default() };
+        let mut vault = Self {
+            web,
+            namespace: section.namespace.clone(),
+            token,
+            has_logged_in: false,
+            index: Mutex::default(),
+            checked_mounts: Mutex::default(),
+        };
         if let Some(role) = &section.approle {
             let read = |path| read_token(path, options.trust).map(|id| id.expose().to_owned());
             let login = LoginWithApproleRequest {

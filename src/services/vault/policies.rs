@@ -152,7 +152,8 @@ impl Vault {
 
     pub fn entity(&self, id: &str) -> Result<Value, Problem> {
         // Taken for empty, its list of policies would be written back without the others.
-        let unseen = || Problem::new(format!("Vault does not show the identity {id}"), "a standby may be behind; run again");
+        let unseen =
+            || Problem::new(format!("Vault does not show the identity {id}"), "a standby may be behind; run again");
         self.call("GET", &format!("identity/entity/id/{id}"), None)?.ok_or_else(unseen)
     }
 

@@ -32,7 +32,8 @@ impl Lease {
     pub fn warning(&self) -> Option<Problem> {
         let is_near = self.ttl > 0 && self.ttl < WARNING_SECONDS.min(self.creation_ttl / 4) && !self.is_due();
         is_near.then(|| {
-            let cause = format!("the Vault token expires in {} hours, and is not of a kind that we renew", self.ttl / 3600);
+            let cause =
+                format!("the Vault token expires in {} hours, and is not of a kind that we renew", self.ttl / 3600);
             Problem::new(cause, "replace it with a periodic one: see runbooks/services.md")
         })
     }
