@@ -108,6 +108,7 @@ impl Host {
             (part("ai-tools"), "/opt/ai-tools"),
             (part("openbao/bao"), "/opt/tools/bao"),
             (part("kubectl/kubectl"), "/opt/tools/kubectl"),
+            (part("git-lfs/git-lfs"), "/opt/tools/git-lfs"),
             (part("promtool/promtool"), "/opt/tools/promtool"),
             (part("kill-at-step/kill-at-step.so"), "/opt/tools/kill-at-step.so"),
         ];

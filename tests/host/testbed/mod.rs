@@ -9,6 +9,7 @@ pub mod recorder;
 pub mod tls;
 pub mod vault;
 pub mod visitor;
+pub mod vm;
 pub mod web;
 
 use std::cell::Cell;
