@@ -1,11 +1,11 @@
 use crate::offboard::NO_GRACE;
 use crate::testbed::{DEV1, Host, OPS, user};
 
-const DESTROY: &str = "offboard dev1 --stage destroy --confirm dev1";
-const RESTORE: &str = "restore dev1 --from /var/backups/provision-users/dev1-*.tar.zst";
+pub const DESTROY: &str = "offboard dev1 --stage destroy --confirm dev1";
+pub const RESTORE: &str = "restore dev1 --from /var/backups/provision-users/dev1-*.tar.zst";
 
 /// Takes dev1 through the first two stages.
-fn revoke(host: &Host) {
+pub fn revoke(host: &Host) {
     host.roster(&format!("{OPS}{NO_GRACE}"));
     host.sh("provision-users offboard dev1 --stage cut; provision-users offboard dev1 --stage revoke");
 }
@@ -219,7 +219,7 @@ fn a_second_attempt_never_replaces_the_only_archive_of_what_the_first_deleted() 
     host.sh_as("dev1", "echo work >thesis; touch stuck");
     host.sh("chattr +i /home/dev1/stuck");
     revoke(&host);
-    host.pu(DESTROY).exits(1).says("cannot delete").says("stuck");
+    host.pu(DESTROY).exits(1).says("cannot delete").says("stuck is immutable");
 
     host.sh("cd /home; mv .dev1.provision-users-new dev1; chattr -i dev1/stuck; test ! -e dev1/thesis");
     host.pu(DESTROY).exits(0).says("an earlier archive holds files that are gone");

@@ -47,6 +47,7 @@ mod scale;
 mod secrecy;
 mod setup;
 mod shells;
+mod storage;
 mod store;
 mod units;
 mod upgrade;
