@@ -41,6 +41,7 @@ mod private_ports;
 mod properties;
 mod recorder;
 mod rehearse;
+mod repositories;
 mod rosters;
 mod routes;
 mod scale;
