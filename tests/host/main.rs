@@ -13,6 +13,7 @@ mod capacity;
 mod claude;
 mod clones;
 mod commits;
+mod conventions;
 mod credentials;
 mod cut;
 mod cutover;
