@@ -98,3 +98,53 @@ fn what_others_made_is_accepted_if_it_matches_and_never_overwritten() {
     host.sh("sed -i 's/certificate-authority: [^}]*/insecure-skip-tls-verify: true/' /etc/provision-users/kubeconfig");
     host.pu("apply").exits(1).says("turns TLS checks off");
 }
+
+#[test]
+#[ignore = "needs the testbed: run tests/run"]
+fn each_grant_logs_in_and_doctor_notices_a_missing_device_flow() {
+    let host = Host::cold();
+    let cluster = Cluster::start(&host);
+    cluster.await_oidc(&host);
+    let use_grant = |grant: &str| {
+        host.sh("rm -f /home/dev1/.kube/config");
+        host.converge(&(team() + &cluster.section("rbac: manage").replace("k8s}", &format!("k8s, grant: {grant}}}"))));
+    };
+    use_grant("device-code");
+    host.run_as("dev1", "kubectl get pods -A").exits(1);
+    host.pu("doctor").exits(1).says("where users enter their code, answers 404");
+
+    cluster.issuer.has_device_flow.store(true, std::sync::atomic::Ordering::Relaxed);
+    host.pu("doctor").says("oidc-discovery");
+    for grant in ["device-code", "keyboard", "browser"] {
+        use_grant(grant);
+        host.run_as("dev1", "kubectl auth whoami").exits(0).says("dev1@example.com");
+    }
+}
+
+#[test]
+#[ignore = "needs the testbed: run tests/run"]
+fn a_kubeconfig_connects_as_roots_does_to_the_cluster_that_the_roster_names() {
+    let host = Host::cold();
+    let cluster = Cluster::start(&host);
+    cluster.await_oidc(&host);
+    // Nothing listens at the address, so only the proxy leads there, and the certificate is for another name.
+    host.sh("setsid python3 /checkout/tests/testbed/connect-proxy 3128 6443 >/dev/null 2>&1 &");
+    host.until("grep -q ':0C38 ' /proc/net/tcp");
+    let edit = |commands: &str| {
+        host.sh(&format!(
+            "edit() {{ kubectl --kubeconfig /etc/provision-users/kubeconfig config \"$@\"; }}; {commands}"
+        ))
+    };
+    edit("edit set-cluster c --server https://127.0.0.9:7443 --tls-server-name api.example.com --proxy-url http://127.0.0.1:3128
+          edit set-cluster trial --server https://127.0.0.1:1; edit set-context trial --cluster trial --user u; edit use-context trial");
+
+    host.roster(&(team() + &cluster.section("")));
+    host.pu("plan").says("has several clusters");
+    host.converge(&(team() + &cluster.section("rbac: manage, server: 'https://127.0.0.9:7443'"))).hides("several");
+    host.sh_as("dev1", "kubectl get pods -A");
+
+    edit("edit set-cluster c --proxy-url http://root:MARKER@127.0.0.1:3128");
+    host.pu("apply").exits(1).says("holds a login").hides("MARKER");
+    edit("edit set-cluster c --proxy-url http://127.0.0.1:3128 --insecure-skip-tls-verify");
+    host.apply_exiting(1).says("not passed on to users");
+}
