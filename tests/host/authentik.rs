@@ -3,9 +3,11 @@ use std::process::{Command, Stdio};
 
 use serde_json::json;
 
-use crate::testbed::authentik::Authentik;
+use crate::testbed::authentik::{Authentik, Gate};
 use crate::testbed::vault::{self, K8S_USERS, Vault};
 use crate::testbed::{CHECKOUT, DEV1, DEV2, Host, OPS, part, user};
+
+type Fault = fn(&mut Gate);
 
 #[test]
 #[ignore = "needs the testbed: run tests/run"]
@@ -15,6 +17,7 @@ fn the_stand_ins_replies_parse_with_the_official_models() {
     host.converge(&format!("{DEV1}{}", authentik.section()));
     authentik.state().sessions.insert(1, 1);
     authentik.state().refresh_tokens.insert(1, 1);
+    authentik.state().is_superuser = true;
     let ask = |request: &str| {
         let curl =
             "curl -sS --cacert /etc/provision-users/authentik-ca.pem -H 'Authorization: Bearer MARKER-authentik'";
@@ -26,6 +29,11 @@ fn the_stand_ins_replies_parse_with_the_official_models() {
         ["PaginatedAuthenticatedSessionList", ask("core/authenticated_sessions/")],
         ["PaginatedTokenModelList", ask("oauth2/refresh_tokens/")],
         ["Group", ask("core/groups/ -d '{\"name\": \"x\"}'")],
+        ["SessionUser", ask("core/users/me/")],
+        ["Application", ask("core/applications/t3/")],
+        ["PaginatedPolicyBindingList", ask("policies/bindings/")],
+        ["ExpressionPolicy", ask("policies/expression/5a1f0c1e-7d2b-4c57-9d0a-3a4f6b8c9e01/")],
+        ["ProxyProvider", ask("providers/proxy/1/")],
         ["GenericError", ask("core/users")],
     ]);
 
@@ -41,7 +49,7 @@ fn the_stand_ins_replies_parse_with_the_official_models() {
     let output = check.wait_with_output().unwrap();
     assert_eq!(
         String::from_utf8_lossy(&output.stdout).lines().count(),
-        6,
+        11,
         "{}",
         String::from_utf8_lossy(&output.stderr)
     );
@@ -120,4 +128,69 @@ fn an_address_comes_from_authentik_unless_it_is_someone_elses() {
     host.apply_exiting(1).says("second98@example.com, is also that of ops");
     let entries = vault::entries(&host);
     assert_eq!((&entries["dev1"]["email"], entries.get("d2")), (&json!("dev.one@example.com"), None));
+}
+
+#[test]
+#[ignore = "needs the testbed: run tests/run"]
+fn what_the_token_cannot_see_is_said_to_remain() {
+    let host = Host::cold();
+    let authentik = Authentik::start(&host, ["dev.one", "stays.login"]);
+    host.converge(&format!("{DEV1}{}{}", user("stays", ""), authentik.section()));
+    host.roster(&(user("stays", "") + &authentik.section()));
+    host.pu("offboard dev1 --stage cut").exits(0);
+    authentik.state().sessions.extend([(1, 1), (2, 2)]);
+    authentik.state().refresh_tokens.insert(1, 1);
+    let revoke = || host.pu("offboard dev1 --stage revoke --end-sessions");
+    let (sessions, tokens) = ("any Authentik sessions of dev.one", "any Authentik refresh tokens of dev.one");
+
+    authentik.state().lacks = vec!["view_authenticatedsession"];
+    revoke().exits(0).says(sessions).says(tokens).says("deactivate the user");
+    authentik.state().lacks.clear();
+    revoke().exits(0).hides(sessions).says(tokens);
+    assert_eq!(authentik.state().sessions, [(2, 2)].into());
+    revoke().exits(0).hides(sessions);
+
+    authentik.state().is_superuser = true;
+    revoke().exits(0).hides(tokens);
+    assert!(authentik.state().refresh_tokens.is_empty());
+    host.apply();
+}
+
+#[test]
+#[ignore = "needs the testbed: run tests/run"]
+fn doctor_finds_each_way_around_the_gate_and_does_not_pass_what_it_cannot_see() {
+    let host = Host::cold();
+    let authentik = Authentik::start(&host, ["dev.one"]);
+    host.converge(&format!("{DEV1}{}", authentik.section()));
+    authentik.state().gate.bindings.push(Gate::binding("office-hours"));
+    host.pu("doctor").says("gate-closed");
+
+    let faults: [(Fault, &str); 6] = [
+        (|gate| gate.bindings.clear(), "is not guarded"),
+        (|gate| gate.bindings[0]["enabled"] = json!(false), "is not guarded"),
+        (|gate| gate.bindings[0]["failure_result"] = json!(true), "admits everyone when that fails"),
+        (
+            |gate| {
+                *gate = Gate {
+                    engine_mode: "any",
+                    bindings: ["workstation-members-only", "staff"].map(Gate::binding).into(),
+                    ..Gate::default()
+                }
+            },
+            "any one of its bindings",
+        ),
+        (
+            |gate| gate.expression = "return ak_is_group_member(request.user, name=\"T3 Users\")".into(),
+            "direct members",
+        ),
+        (|gate| gate.proxy_mode = "forward_domain", "at domain level"),
+    ];
+    for (plant, words) in faults {
+        authentik.state().gate = Gate::default();
+        plant(&mut authentik.state().gate);
+        host.pu("doctor").exits(1).says(words).hides("gate-closed");
+    }
+    authentik.state().gate = Gate::default();
+    authentik.state().lacks = vec!["view_policybinding"];
+    host.pu("doctor").exits(1).says("answered 403").hides("gate-closed");
 }

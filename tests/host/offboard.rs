@@ -197,6 +197,7 @@ fn when_authentik_fails_the_local_part_goes_through_and_the_stage_can_be_run_aga
     host.roster(&format!("{OPS}{}", authentik.section()));
     authentik.state().sessions = (1..=150).map(|id| (id, 2)).chain([(151, 1)]).collect();
     authentik.state().refresh_tokens = [(1, 2), (2, 1)].into();
+    authentik.state().is_superuser = true;
 
     authentik.state().failing = Some("groups");
     host.pu("offboard dev1 --stage cut").exits(1).says("Authentik answered 500");

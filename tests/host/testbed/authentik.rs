@@ -1,4 +1,5 @@
 //! A stateful stand-in for Authentik's API, with its quirks. One test checks its replies against the official models.
+//! Each quirk names its file under `authentik/` in Authentik's source.
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::sync::{Arc, Mutex, MutexGuard};
@@ -10,6 +11,9 @@ use super::tls::Tls;
 use super::web::{self, Reply, Request, Web};
 
 const GROUP: &str = "5a1f0c1e-7d2b-4c57-9d0a-3a4f6b8c9e01";
+const RUNBOOK: &str = include_str!("../../../runbooks/services.md");
+/// The token's own user, who is not in the list.
+const OWN_KEY: usize = 99_999;
 const TIME: &str = "2026-01-01T00:00:00Z";
 
 #[derive(Default)]
@@ -21,8 +25,60 @@ pub struct State {
     pub sessions: BTreeMap<usize, usize>,
     pub refresh_tokens: BTreeMap<usize, usize>,
     pub token_expired: bool,
+    pub is_superuser: bool,
+    /// The token has the permissions that the runbook lists, but for these.
+    pub lacks: Vec<&'static str>,
+    pub gate: Gate,
     /// Requests that hold this text get a 500.
     pub failing: Option<&'static str>,
+}
+
+/// The application `t3`, as the blueprint leaves it.
+pub struct Gate {
+    pub engine_mode: &'static str,
+    pub proxy_mode: &'static str,
+    pub expression: String,
+    pub bindings: Vec<Value>,
+}
+
+impl Gate {
+    pub fn binding(policy: &str) -> Value {
+        let mut described = described(json!({"pk": GROUP, "name": policy, "bound_to": 1}));
+        described["component"] = json!("ak-policy-expression-form");
+        json!({
+            "pk": GROUP, "policy": GROUP, "policy_obj": described, "group_obj": null, "user_obj": null, "target": GROUP, "order": 0,
+            "enabled": true, "negate": false, "failure_result": false, "expires": null, "expiring": false,
+        })
+    }
+}
+
+impl Default for Gate {
+    fn default() -> Self {
+        let blueprint = include_str!("../../../manifests/authentik-blueprint.yaml");
+        let after = |start: &str| blueprint.split_once(start).unwrap().1.split(['\'', '\n']).next().unwrap();
+        Self {
+            engine_mode: after("policy_engine_mode: "),
+            proxy_mode: "forward_single",
+            expression: after("!Format ['").replace("%s", "T3 Users"),
+            bindings: vec![Self::binding("workstation-members-only")],
+        }
+    }
+}
+
+/// Adds what Authentik says of each policy and provider.
+fn described(mut object: Value) -> Value {
+    let optional = ["slug", "name"]
+        .into_iter()
+        .flat_map(|key| [format!("assigned_application_{key}"), format!("assigned_backchannel_application_{key}")]);
+    for key in ["verbose_name", "verbose_name_plural", "meta_model_name", "name"]
+        .map(str::to_owned)
+        .into_iter()
+        .chain(optional)
+    {
+        object.as_object_mut().unwrap().entry(key).or_insert(json!("t3"));
+    }
+    object["component"] = json!("ak-provider-proxy-form");
+    object
 }
 
 pub struct Authentik {
@@ -59,6 +115,7 @@ impl Authentik {
     }
 }
 
+/// api/pagination.py: `next` is a number, and 0 on the last page.
 fn page(items: &[Value], query: &BTreeMap<String, String>) -> Reply {
     let number = |key: &str, default: usize| query.get(key).map_or(default, |text| text.parse().unwrap());
     let (current, size) = (number("page", 1), number("page_size", 20).min(100));
@@ -85,6 +142,7 @@ impl State {
         })
     }
 
+    /// `users_obj` lists no member of a child group: core/api/groups.py.
     fn group(&self) -> Option<Value> {
         let (name, members) = self.group.as_ref()?;
         let users: Vec<Value> = members.iter().map(|pk| self.user(*pk)).collect();
@@ -104,21 +162,59 @@ impl State {
     }
 
     fn refresh_token(&self, id: usize, pk: usize) -> Value {
-        let names = ["component", "verbose_name", "verbose_name_plural", "meta_model_name", "name"];
-        let optional = ["slug", "name"]
-            .into_iter()
-            .flat_map(|key| [format!("assigned_application_{key}"), format!("assigned_backchannel_application_{key}")]);
-        let mut provider =
-            json!({"pk": 1, "authorization_flow": GROUP, "invalidation_flow": GROUP, "redirect_uris": []});
-        provider
-            .as_object_mut()
-            .unwrap()
-            .extend(names.map(str::to_owned).into_iter().chain(optional).map(|key| (key, json!("t3"))));
+        let provider =
+            described(json!({"pk": 1, "authorization_flow": GROUP, "invalidation_flow": GROUP, "redirect_uris": []}));
         json!({"pk": id, "provider": provider, "user": self.user(pk), "is_expired": false, "scope": ["offline_access"], "id_token": "{}"})
+    }
+
+    fn may(&self, permission: &str) -> bool {
+        self.is_superuser || RUNBOOK.contains(&format!("`{permission}`")) && !self.lacks.contains(&permission)
+    }
+
+    /// rbac/permissions.py and rbac/filters.py answer 403, except for a list that has an owner.
+    fn permits(&self, method: &str, path: &[&str]) -> bool {
+        match (method, path) {
+            ("GET", ["core", "users"]) => self.may("view_user"),
+            ("GET", ["core", "groups"]) => self.may("view_group"),
+            ("POST", ["core", "groups"]) => self.may("add_group"),
+            // core/api/groups.py
+            ("POST", [.., "add_user"]) => self.may("add_user_to_group"),
+            ("POST", [.., "remove_user"]) => self.may("remove_user_from_group"),
+            ("DELETE", [_, "authenticated_sessions", _]) => self.may("delete_authenticatedsession"),
+            ("GET", ["core", "applications", _]) => self.may("view_application"),
+            ("GET", ["policies", "bindings"]) => self.may("view_policybinding"),
+            ("GET", ["policies", "expression", _]) => self.may("view_expressionpolicy"),
+            ("GET", ["providers", "proxy", _]) => self.may("view_proxyprovider"),
+            _ => true,
+        }
+    }
+
+    fn object(&self, path: &[&str]) -> Option<Value> {
+        Some(match path {
+            // Its `system_permissions` holds only those of the RBAC app: core/api/users.py.
+            ["core", "users", "me"] => json!({"user": {
+                "pk": OWN_KEY, "username": "provisioner", "name": "", "is_active": true, "is_superuser": self.is_superuser, "groups": [],
+                "roles": [], "avatar": "", "uid": "", "settings": {}, "system_permissions": [], "is_current": true,
+            }, "users": []}),
+            ["core", "applications", "t3"] => json!({
+                "pk": GROUP, "pbm_uuid": GROUP, "name": "t3", "slug": "t3", "provider": 1, "provider_obj": described(json!({"pk": 1})),
+                "backchannel_providers_obj": [], "launch_url": null, "meta_icon_url": null, "meta_icon_themed_urls": null,
+                "policy_engine_mode": self.gate.engine_mode,
+            }),
+            ["policies", "expression", GROUP] => {
+                described(json!({"pk": GROUP, "bound_to": 1, "expression": self.gate.expression}))
+            }
+            ["providers", "proxy", "1"] => described(json!({
+                "pk": 1, "authorization_flow": GROUP, "invalidation_flow": GROUP, "client_id": "a", "redirect_uris": [], "outpost_set": [],
+                "external_host": "https://t3.example.com", "mode": self.gate.proxy_mode,
+            })),
+            _ => return None,
+        })
     }
 
     fn answer(&mut self, request: &Request) -> Reply {
         let missing = web::json(404, &json!({"detail": "Not found."}));
+        // api/authentication.py answers 403, not 401, and also to an app password.
         if self.token_expired || request.header("Authorization") != "Bearer MARKER-authentik" {
             return web::json(403, &json!({"detail": "Token invalid/expired"}));
         }
@@ -134,7 +230,17 @@ impl State {
                 .collect();
         let fits = |key: &str, value: &str| query.get(key).is_none_or(|wanted| wanted == value);
         let body: Value = serde_json::from_str(&request.body).unwrap_or_default();
-        let items: Vec<Value> = match (request.method.as_str(), &path.split('/').collect::<Vec<_>>()[..]) {
+        let path: Vec<&str> = path.split('/').collect();
+        if !self.permits(&request.method, &path) {
+            return web::json(403, &json!({"detail": "You do not have permission to perform this action."}));
+        }
+        let items: Vec<Value> = match (request.method.as_str(), &path[..]) {
+            // Only the token's own: `owner_field` in core/api/authenticated_sessions.py.
+            ("GET", ["core", "authenticated_sessions"]) if !self.may("view_authenticatedsession") => Vec::new(),
+            // Whatever its permissions: `get_queryset` in providers/oauth2/api/tokens.py.
+            ("GET", ["oauth2", "refresh_tokens"]) if !self.is_superuser => Vec::new(),
+            ("DELETE", ["oauth2", "refresh_tokens", _]) if !self.is_superuser => return missing,
+            ("GET", ["policies", "bindings"]) => self.gate.bindings.clone(),
             ("GET", ["core", "groups"]) => {
                 self.group().filter(|group| fits("name", group["name"].as_str().unwrap())).into_iter().collect()
             }
@@ -176,7 +282,7 @@ impl State {
                     .remove(&id.rsplit('-').next().unwrap().parse().unwrap())
                     .map_or(missing, |_| (204, Vec::new()));
             }
-            _ => return missing,
+            _ => return self.object(&path).map_or(missing, |object| web::json(200, &object)),
         };
         page(&items, &query)
     }
