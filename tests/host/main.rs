@@ -54,3 +54,4 @@ mod store;
 mod units;
 mod upgrade;
 mod vault;
+mod vault_setups;

@@ -148,7 +148,7 @@ fn soft_deleted_forbidden_untrusted_and_sealed_each_get_their_own_message_and_th
 
 #[test]
 #[ignore = "needs the testbed: run tests/run"]
-fn an_approle_logs_in_and_a_rehearsal_writes_nothing() {
+fn an_approle_logs_in_and_leaves_no_token_and_a_rehearsal_writes_nothing() {
     let host = Host::cold();
     let _vault = Vault::start(&host);
     vault::post(&host, "sys/auth/approle", &json!({"type": "approle"}));
@@ -165,7 +165,10 @@ fn an_approle_logs_in_and_a_rehearsal_writes_nothing() {
     host.pu("plan").exits(1).says("refuses the AppRole's IDs");
     let made = vault::post(&host, "auth/approle/role/pu/secret-id", &json!({}));
     host.write_secret("/etc/provision-users/secret", made["data"]["secret_id"].as_str().unwrap());
+    let tokens = || vault::get(&host, "auth/token/accessors?list=true")["keys"].clone();
+    let before = tokens();
     host.pu("rehearse").exits(0).says("writes to no service, and does not add `dev1` to k8s_users");
     host.apply();
+    assert_eq!(tokens(), before);
     assert_eq!(version(&host), 1);
 }

@@ -94,3 +94,45 @@ pub fn reads(host: &Host, token: &str, path: &str) -> bool {
     post(host, &format!("secret/data/{path}"), &json!({"data": {"a": "b"}}));
     call_as(host, token, "GET", &format!("secret/data/{path}"), &Value::Null).code == 0
 }
+
+/// Two nodes without TLS: the active one on port 8210, and on 8220 a standby that answers reads by itself.
+pub fn start_pair(host: &Host) -> impl Sized + use<> {
+    let (folder, issuer) = (tempfile::tempdir().unwrap(), Issuer::start());
+    let nodes = [1, 2].map(|node| {
+        let config = json!({
+            "storage": {"raft": {"path": format!("{node}"), "node_id": format!("{node}"), "performance_multiplier": "1"}},
+            "listener": {"tcp": {"address": format!("127.0.0.1:82{node}0"), "tls_disable": true}},
+            "api_addr": format!("http://127.0.0.1:82{node}0"), "cluster_addr": format!("https://127.0.0.1:82{node}1"),
+        });
+        std::fs::create_dir(folder.path().join(node.to_string())).unwrap();
+        std::fs::write(folder.path().join(format!("{node}.json")), config.to_string()).unwrap();
+        Daemon::start("openbao/bao", folder.path(), &format!("server -config {node}.json"))
+    });
+    let (active, standby) = ("http://127.0.0.1:8210/v1", "http://127.0.0.1:8220/v1");
+    let send = |token: &str, url: String, body: Value| -> Value {
+        let curl = format!("curl -sS --fail-with-body -H 'X-Vault-Token: {token}' --data-binary @- {url}");
+        serde_json::from_str(&host.feed(&curl, body.to_string().as_bytes()).exits(0).stdout).unwrap_or_default()
+    };
+    host.until(&format!("curl -sf {active}/sys/init && curl -sf {standby}/sys/init"));
+    let made = send("", format!("{active}/sys/init"), json!({"secret_shares": 1, "secret_threshold": 1}));
+    let (key, root) = (json!({"key": made["keys"][0]}), made["root_token"].as_str().unwrap());
+    send("", format!("{active}/sys/unseal"), key.clone());
+    host.until(&format!("curl -sf {active}/sys/health"));
+    send("", format!("{standby}/sys/storage/raft/join"), json!({"leader_api_addr": "http://127.0.0.1:8210"}));
+    send("", format!("{standby}/sys/unseal"), key);
+
+    let policy = host.read("/checkout/manifests/vault-policy.hcl");
+    for (path, body) in [
+        ("sys/mounts/secret", json!({"type": "kv-v2"})),
+        ("sys/policy/provision-users", json!({"policy": policy})),
+        ("sys/auth/oidc", json!({"type": "jwt"})),
+        ("auth/oidc/config", json!({"jwt_validation_pubkeys": [issuer.public_key()]})),
+    ] {
+        send(root, format!("{active}/{path}"), body);
+    }
+    let made = send(root, format!("{active}/auth/token/create"), json!({"policies": ["provision-users"]}));
+    let token = made["auth"]["client_token"].as_str().unwrap();
+    host.write_secret("/etc/provision-users/vault-token", token);
+    host.until(&format!("curl -sf -H 'X-Vault-Token: {token}' {standby}/sys/auth && curl -sf -H 'X-Vault-Token: {root}' {standby}/secret/config"));
+    (nodes, folder)
+}
