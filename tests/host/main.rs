@@ -33,6 +33,7 @@ mod kubernetes;
 mod login_orders;
 mod logins;
 mod lost_state;
+mod machine;
 mod offboard;
 mod outages;
 mod packaging;
