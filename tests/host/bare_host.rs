@@ -6,12 +6,14 @@ use std::path::Path;
 use serde_json::{Value, json};
 use tempfile::TempDir;
 
+use crate::archives::RESTORE;
+use crate::offboard::NO_GRACE;
 use crate::packaging::build;
 use crate::testbed::recorder::Recorder;
 use crate::testbed::tls::Tls;
 use crate::testbed::visitor::{ORIGIN, Visitor};
 use crate::testbed::web::{self, Web};
-use crate::testbed::{Host, part};
+use crate::testbed::{Host, OPS, part};
 
 /// A disk that outlasts a boot, with the package in /opt, and the servers from which `setup` downloads.
 struct Machine {
@@ -20,7 +22,7 @@ struct Machine {
 }
 
 impl Machine {
-    fn new() -> Self {
+    fn new(image: &str) -> Self {
         let folder = tempfile::tempdir_in(part("")).unwrap();
         let (registry, tls) = (registry(folder.path()), Tls::also_for(&["github.com"]));
         let releases = Web::start_on("127.0.0.2:443", Some(&tls), |request| match request.path() {
@@ -32,7 +34,7 @@ impl Machine {
              echo registry={} >root/root/.npmrc; echo '127.0.0.2 github.com' >>root/etc/hosts
              install -D -m 644 {ca} root/usr/local/share/ca-certificates/testbed.crt
              [ ! -d root/etc/ssl/certs ] || cat {ca} >>root/etc/ssl/certs/ca-certificates.crt",
-            part("bare").display(),
+            part(image).display(),
             registry.url,
             ca = tls.path("ca.pem").display()
         );
@@ -109,7 +111,7 @@ fn assert_the_playwright_example_browses(host: &Host) {
 #[test]
 #[ignore = "needs the testbed: run tests/run"]
 fn a_bare_host_with_the_package_and_the_user_data_gets_working_tools_and_a_second_boot_changes_nothing() {
-    let machine = Machine::new();
+    let machine = Machine::new("bare");
     build(
         machine.folder.path(),
         "seed=root/var/lib/cloud/seed/nocloud; mkdir -p $seed; echo 'instance-id: one' >$seed/meta-data
@@ -153,11 +155,8 @@ fn a_bare_host_with_the_package_and_the_user_data_gets_working_tools_and_a_secon
     second.assert_converged();
 }
 
-#[test]
-#[ignore = "needs the testbed: run tests/run"]
-fn the_tutorials_commands_lead_to_a_colleagues_first_prompt() {
+fn follow_the_tutorial(machine: &Machine) -> Host {
     const KEY: &str = "sk-ant-api03-MARKER-team-0123456789";
-    let machine = Machine::new();
     build(machine.folder.path(), "touch root/etc/cloud/cloud-init.disabled");
     let host = machine.boot();
     let blocks = include_str!("../../docs/tutorial.md").split("```sh\n").skip(1);
@@ -177,4 +176,35 @@ fn the_tutorials_commands_lead_to_a_colleagues_first_prompt() {
     assert_eq!(recording.key(), Some(KEY));
     assert!(recording.prompt().body.contains("Answer in short sentences."));
     host.assert_converged();
+    host
+}
+
+#[test]
+#[ignore = "needs the testbed: run tests/run"]
+fn the_tutorials_commands_lead_to_a_colleagues_first_prompt() {
+    follow_the_tutorial(&Machine::new("bare"));
+}
+
+#[test]
+#[ignore = "needs the testbed: run tests/run"]
+fn on_debian_13_someone_is_set_up_signs_in_is_offboarded_and_comes_back() {
+    let machine = Machine::new("bare-13");
+    let host = follow_the_tutorial(&machine);
+    host.run("cat /etc/debian_version").says("13.");
+    assert_node_pty_spawns_a_terminal(&host);
+    let colleague = Visitor::by_link(&host, "dev1");
+    colleague.terminal().enter("echo thesis >~/work; echo end$((6 * 7))").until("end42");
+
+    let roster = host.read("/etc/provision-users/roster.yaml");
+    host.sh("systemctl stop provision-users.timer provision-users.path");
+    host.converge(&format!("{OPS}{NO_GRACE}gateway: {{}}\ncredentials: {{}}\n"));
+    for stage in ["cut", "revoke", "destroy --confirm dev1"] {
+        host.pu(&format!("offboard dev1 --stage {stage}")).exits(0);
+    }
+    colleague.get("/_workstation/").is(401);
+    assert_eq!(host.sh("! pgrep -u 1000; ls -A /home"), "ops");
+
+    host.pu(RESTORE).exits(0);
+    host.converge(&roster.replace("users:\n", OPS));
+    Visitor::by_link(&host, "dev1").terminal().enter("cat ~/work").until("thesis");
 }
