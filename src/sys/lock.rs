@@ -6,6 +6,7 @@ use std::path::Path;
 use std::time::{Duration, Instant};
 
 use anyhow::Context;
+use procfs::Current as _;
 
 use super::files;
 use crate::model::{Problem, Remedy};
@@ -39,11 +40,30 @@ fn acquire(name: &str, patience: Duration, on_wait: impl FnOnce()) -> Result<Opt
     }
 }
 
+/// The shadow tools take a lock for live while any process has its PID, and after a boot another process may.
+fn clear_locks_of_an_earlier_boot() {
+    for database in ["passwd", "shadow", "group", "gshadow", "subuid", "subgid"] {
+        let path = format!("/etc/{database}.lock");
+        if let Ok(written) = std::fs::symlink_metadata(&path).and_then(|found| found.modified())
+            && let (Ok(age), Ok(uptime)) = (written.elapsed(), procfs::Uptime::current())
+            && age > uptime.uptime_duration()
+            && files::remove(Path::new(&path)).is_ok()
+        {
+            tracing::warn!("{path} was left from before the last boot, and is removed");
+        }
+    }
+}
+
 impl Lock {
+    fn of(file: File) -> Self {
+        clear_locks_of_an_earlier_boot();
+        Self(file)
+    }
+
     /// Waits for the run in progress, so that an edit made during it is still applied.
     pub fn acquire() -> Result<Self, Problem> {
         let file = acquire("lock", PATIENCE, || tracing::warn!("another run is in progress; waiting for it to end"))?;
-        file.map(Self).ok_or_else(|| {
+        file.map(Self::of).ok_or_else(|| {
             Problem::new(
                 "another run has held the lock for 15 minutes",
                 "find it with `lslocks`; let it end, or stop it",
@@ -53,7 +73,7 @@ impl Lock {
 
     /// `None` while a run is in progress.
     pub fn try_acquire() -> Result<Option<Self>, Problem> {
-        Ok(acquire("lock", Duration::ZERO, || {})?.map(Self))
+        Ok(acquire("lock", Duration::ZERO, || {})?.map(Self::of))
     }
 }
 

@@ -143,3 +143,11 @@ fn someone_whose_primary_group_is_the_teams_is_restored_into_it() {
     host.converge(&format!("{OPS}{DEV1}"));
     assert_eq!(host.sh("id -gn dev1"), "team");
 }
+
+#[test]
+#[ignore = "needs the testbed: run tests/run"]
+fn a_lock_of_the_shadow_tools_from_before_the_boot_stops_no_run() {
+    let host = Host::cold();
+    host.sh("printf 1 >/etc/group.lock; : >/etc/passwd.lock; touch -d 2001-01-01 /etc/*.lock");
+    host.converge(DEV1).says("/etc/group.lock was left from before the last boot");
+}
