@@ -8,6 +8,7 @@ pub mod token;
 pub mod users;
 
 use std::collections::BTreeSet;
+use std::sync::atomic::{AtomicBool, Ordering};
 use std::sync::{Mutex, PoisonError};
 
 use rustify::endpoint::Endpoint;
@@ -20,6 +21,7 @@ use crate::model::{Problem, Secret, VaultPath};
 use crate::roster;
 
 const INDEX: &str = "X-Vault-Index";
+const FORWARD: (&str, &str) = ("X-Vault-Inconsistent", "forward-active-node");
 
 pub struct Vault {
     web: Web,
@@ -28,6 +30,7 @@ pub struct Vault {
     has_logged_in: bool,
     /// Names our last write. A standby that has not seen it yet passes the request on, instead of answering stale.
     index: Mutex<Option<String>>,
+    refuses_forwarding: AtomicBool,
     checked_mounts: Mutex<BTreeSet<String>>,
 }
 
@@ -41,6 +44,7 @@ impl Vault {
             token,
             has_logged_in: false,
             index: Mutex::default(),
+            refuses_forwarding: false.into(),
             checked_mounts: Mutex::default(),
         };
         if let Some(role) = &section.approle {
@@ -72,9 +76,16 @@ impl Vault {
         let mut index = self.index.lock().unwrap_or_else(PoisonError::into_inner);
         let mut headers = Vec::from_iter(self.namespace.as_deref().map(|name| ("X-Vault-Namespace", name)));
         if let Some(index) = index.as_deref() {
-            headers.extend([(INDEX, index), ("X-Vault-Inconsistent", "forward-active-node")]);
+            headers.push((INDEX, index));
         }
-        let reply = self.web.send_with(method, &format!("/v1/{path}"), token, body, &headers)?;
+        let send = |headers: &[(&str, &str)]| self.web.send_with(method, &format!("/v1/{path}"), token, body, headers);
+        let forwards = index.is_some() && !self.refuses_forwarding.load(Ordering::Relaxed);
+        let mut reply = if forwards { send(&[&headers[..], &[FORWARD]].concat()) } else { send(&headers) }?;
+        // Vault Enterprise refuses that header unless it is allowed. Without it, a node that is behind answers 412.
+        if forwards && reply.status == 400 && String::from_utf8_lossy(&reply.body).contains("forwarding via header") {
+            self.refuses_forwarding.store(true, Ordering::Relaxed);
+            reply = send(&headers)?;
+        }
         if let Some(new) = reply.headers.get(INDEX).and_then(|value| value.to_str().ok()) {
             *index = Some(new.to_owned());
         }
