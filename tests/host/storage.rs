@@ -76,6 +76,7 @@ fn a_home_that_is_its_own_file_system_is_filled_destroyed_and_restored_wherever_
     };
 
     host.pu(&format!("{DESTROY} --dry-run")).exits(0).says("the emptied file system at /home/dev1");
+    assert!(!host.holds(&format!("strace -o /dev/null -e inject=llistxattr:signal=KILL provision-users {DESTROY}")));
     kill_ever_later("unlinkat", DESTROY);
     assert_eq!(host.sh("! id dev1; stat -c '%U %a' /home/dev1; ls -A /home/dev1; getfacl -ps /home/dev1"), "root 700");
     kill_ever_later("rename", RESTORE);

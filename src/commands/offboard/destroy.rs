@@ -202,14 +202,11 @@ fn check_home(context: &Context, account: &Account) -> Result<Option<PathBuf>, P
         let remedy = "nothing was deleted; on NFS, export it to this host with `no_root_squash` for this stage";
         return Err(Problem::new(format!("root may not read {}, and so cannot archive it", home.display()), remedy));
     }
-    // Emptying a bind mount would empty its source, which may be anyone's.
-    if own_volume::mount_point(&real).is_some() {
-        let is_same =
-            |other: &Path| other.metadata().is_ok_and(|it| (it.dev(), it.ino()) == (found.dev(), found.ino()));
-        let mut others = context.database.users.iter().filter(|(name, _)| ***name != *account.name);
-        if let Some((name, _)) = others.find(|(_, entry)| is_same(&entry.home)) {
-            return refuse(&format!("is shared with {name}"));
-        }
+    // A bind mount gives one folder two paths.
+    let is_same = |other: &Path| other.metadata().is_ok_and(|it| (it.dev(), it.ino()) == (found.dev(), found.ino()));
+    let mut others = context.database.users.iter().filter(|(name, _)| ***name != *account.name);
+    if let Some((name, _)) = others.find(|(_, entry)| is_same(&entry.home)) {
+        return refuse(&format!("is shared with {name}"));
     }
     refuse_mounts(&real).map(|()| Some(real))
 }

@@ -205,6 +205,7 @@ pub fn staging_path(home: &Path) -> PathBuf {
 /// Clears away what a killed `destroy` left of a home, or the folder in which a killed `restore` unpacked it.
 pub fn clear_leftover(account: &Account, archive: &Path, permit: &Permit) -> Result<(), Problem> {
     if let Some(real) = own_volume::vacated(&account.home) {
+        own_volume::vacate(&real)?;
         files::remove_tree(&staging_path(&real))?;
         return read_inventory(archive)?.delete(&real, &real, account.uid, permit);
     }

@@ -1,5 +1,6 @@
 //! A home that is a file system of its own, and so cannot be renamed. It counts as gone while root owns its top folder.
 
+use std::ffi::OsString;
 use std::fs::{self, Permissions};
 use std::os::unix::fs::{MetadataExt, PermissionsExt};
 use std::path::{Path, PathBuf};
@@ -24,7 +25,9 @@ pub fn vacate(home: &Path) -> Result<(), Problem> {
     let vacate = || {
         std::os::unix::fs::chown(home, Some(0), Some(0))?;
         // The next person here must not inherit whom this one let in.
-        for name in xattr::list(home)?.filter(|name| !name.as_encoded_bytes().starts_with(b"security.")) {
+        // A label is the system's, and NFSv4 lets nobody remove its ACL; the mode below closes that.
+        let is_fixed = |name: &OsString| name.as_encoded_bytes().starts_with(b"security.") || name == "system.nfs4_acl";
+        for name in xattr::list(home)?.filter(|name| !is_fixed(name)) {
             xattr::remove(home, name)?;
         }
         fs::set_permissions(home, Permissions::from_mode(0o700))?;
