@@ -150,14 +150,20 @@ fn unpack(path: &Path, manifest: &Manifest, ledger: &Ledger, permit: &Permit) ->
     files::make_folders(parent, 0o755).remedy(files::WRITE_REMEDY)?;
     let placed = archive::unpack(path, &staging).and_then(|()| {
         let real = parent.canonicalize().unwrap_or_default().join(home.file_name().unwrap_or_default());
-        let unpacked =
-            [&real, home].map(|home| staging.join(relative(home))).into_iter().find(|unpacked| unpacked.is_dir());
+        let places = manifest.real_home.iter().chain([&real, home]);
+        let unpacked = places.map(|home| staging.join(relative(home))).find(|unpacked| unpacked.is_dir());
         put_back_jobs(&staging, &shelf)?;
         for service in manifest.ports.keys().filter(|service| ledger.port(service, name).is_some()) {
             put_back_env_file(manifest, service, &staging)?;
         }
         match (unpacked, volume) {
-            (None, _) => Ok(()),
+            (None, _) => {
+                tracing::warn!(
+                    "the archive has no {}, so the home is new; `tar --zstd --list` shows what it has",
+                    home.display()
+                );
+                Ok(())
+            }
             (Some(unpacked), None) => files::rename(&unpacked, home),
             (Some(unpacked), Some(volume)) => own_volume::move_in(&unpacked, &volume, &staging),
         }

@@ -135,7 +135,7 @@ fn plan_archive<'a>(
         return Ok(copy);
     }
     check_folder(context, folder, home)?;
-    let (manifest, written) = (manifest(context, holder)?, Rc::clone(&copy));
+    let (manifest, written) = (manifest(context, holder, home)?, Rc::clone(&copy));
     let change = Change::add(name, Topic::ACCOUNT, format!("archive to {}, and compare", copy.path.display()));
     procedure.add_removal(change, move |ledger, permit| {
         // What an earlier attempt left must be judged by that attempt's archive.
@@ -234,7 +234,7 @@ fn check_folder(context: &Context, folder: &Path, home: Option<&Path>) -> Result
     trust::check(&existing, &context.database)
 }
 
-fn manifest(context: &Context, holder: &Holder) -> Result<Manifest, Problem> {
+fn manifest(context: &Context, holder: &Holder, home: Option<&Path>) -> Result<Manifest, Problem> {
     let (name, ports) = (holder.name(), holder.person.ports().clone());
     let entry = context.database.users.get(&**name);
     let login = holder.person.identity().map(|identity| identity.login.local_part());
@@ -245,6 +245,7 @@ fn manifest(context: &Context, holder: &Holder) -> Result<Manifest, Problem> {
     };
     Ok(Manifest {
         account: holder.account.clone(),
+        real_home: home.map(Path::to_owned),
         comment: entry.map(|entry| entry.comment.as_str()).or(login).unwrap_or_default().to_owned(),
         shell: entry.map_or_else(|| accounts::DEFAULT_SHELL.into(), |entry| entry.shell.clone()),
         shadow: entry.map(|_| Shadow::read(name)).transpose()?,

@@ -35,6 +35,9 @@ const MAX_COMPRESSORS: usize = 3;
 #[derive(Debug, Serialize, Deserialize)]
 pub struct Manifest {
     pub account: Account,
+    /// Where the home really lay, which is its name as a member.
+    #[serde(default)]
+    pub real_home: Option<PathBuf>,
     pub comment: String,
     pub shell: PathBuf,
     /// `None` if someone had deleted the account by hand.
