@@ -1,5 +1,6 @@
 //! The mount table.
 
+use std::collections::BTreeMap;
 use std::ffi::OsString;
 use std::os::unix::ffi::OsStringExt;
 use std::path::PathBuf;
@@ -12,19 +13,23 @@ const KERNEL_TREES: [&str; 3] = ["/proc", "/sys", "/dev"];
 
 /// Every mount point but the root and the kernel's own, parents first.
 pub fn points() -> anyhow::Result<Vec<PathBuf>> {
-    let read = || mount_points(&std::fs::read("/proc/self/mountinfo")?);
+    Ok(table()?.into_keys().collect())
+}
+
+/// The same, each with the type of what was last mounted there.
+pub fn table() -> anyhow::Result<BTreeMap<PathBuf, String>> {
+    let read = || parse(&std::fs::read("/proc/self/mountinfo")?);
     read().context("cannot list the mounts")
 }
 
-fn mount_points(mountinfo: &[u8]) -> ProcResult<Vec<PathBuf>> {
-    let mut points = Vec::new();
+fn parse(mountinfo: &[u8]) -> ProcResult<BTreeMap<PathBuf, String>> {
+    let mut table = BTreeMap::new();
     for line in escape(mountinfo).lines() {
-        points.push(unescape(MountInfo::from_line(line)?.mount_point.as_os_str().as_encoded_bytes()));
+        let mount = MountInfo::from_line(line)?;
+        table.insert(unescape(mount.mount_point.as_os_str().as_encoded_bytes()), mount.fs_type);
     }
-    points.retain(|point| point.parent().is_some() && !KERNEL_TREES.iter().any(|tree| point.starts_with(tree)));
-    points.sort();
-    points.dedup();
-    Ok(points)
+    table.retain(|point, _| point.parent().is_some() && !KERNEL_TREES.iter().any(|tree| point.starts_with(tree)));
+    Ok(table)
 }
 
 /// `procfs` refuses a table that is not UTF-8, and any user can name a FUSE mount. This escapes as the kernel does.
@@ -58,13 +63,16 @@ mod tests {
     #[test]
     fn mount_points_come_unescaped_and_parents_first() {
         let mountinfo = b"1 0 8:1 / / rw - ext4 a rw\n4 3 8:3 / /home/a\\040b rw - xfs c rw\n2 1 0:5 / /dev/pts rw - devpts b rw\n3 1 8:2 / /home rw - xfs c rw\n";
-        assert_eq!(mount_points(mountinfo).unwrap(), [Path::new("/home"), Path::new("/home/a b")]);
+        assert_eq!(
+            parse(mountinfo).unwrap().into_keys().collect::<Vec<_>>(),
+            [Path::new("/home"), Path::new("/home/a b")]
+        );
     }
 
     #[test]
     fn a_mount_point_keeps_every_byte_of_its_name() {
         let mountinfo = b"4 3 0:9 /\xfe /home/\xff\\012(\r\\134040\xc3\xa9\xc2\xa0- rw shared:1 - fuse.\xfd  rw\n";
         let name = OsString::from_vec(b"/home/\xff\n(\r\\040\xc3\xa9\xc2\xa0-".into());
-        assert_eq!(mount_points(mountinfo).unwrap(), [PathBuf::from(name)]);
+        assert_eq!(parse(mountinfo).unwrap().into_keys().collect::<Vec<_>>(), [PathBuf::from(name)]);
     }
 }

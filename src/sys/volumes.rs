@@ -4,24 +4,31 @@ use std::collections::BTreeSet;
 use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
 
+use nix::sys::statfs::{AUTOFS_SUPER_MAGIC, statfs};
+
 use super::{files, mounts};
 use crate::model::{Problem, Remedy};
 
 const FSTAB: &str = "/etc/fstab";
 const UNITS: &str = "/etc/systemd/system";
+/// In a former mount point, it says that the homes there were moved, and are not old copies that the volume hid.
+const MOVED: &str = ".no-longer-mounted";
 const MOST_LINKS: u32 = 40;
 
 #[derive(Debug)]
 pub struct Volumes {
     mounted: Vec<PathBuf>,
+    automounts: Vec<PathBuf>,
     /// Each mount point with nothing on it, and the way to say that it is gone for good.
     absent: Vec<(PathBuf, String)>,
 }
 
 impl Volumes {
-    /// `known` pairs homes with the mount point that each was last seen under.
-    pub fn read<'a>(known: impl Iterator<Item = (&'a Path, &'a Path)>) -> Result<Self, Problem> {
-        let mounted = mounts::points().remedy("mount /proc, then run again")?;
+    /// `known` holds the mount points under which homes were last seen.
+    pub fn read<'a>(known: impl Iterator<Item = &'a Path>) -> Result<Self, Problem> {
+        let table = mounts::table().remedy("mount /proc, then run again")?;
+        let automounts = table.iter().filter(|(_, kind)| *kind == "autofs").map(|(point, _)| point.clone()).collect();
+        let mounted: Vec<PathBuf> = table.into_keys().collect();
         let is_absent = |point: &Path| point.parent().is_some() && !mounted.iter().any(|other| other == point);
         let mut absent = Vec::new();
         for (point, file) in declared()? {
@@ -30,24 +37,36 @@ impl Volumes {
                 absent.push((point, format!("take it out of {file}")));
             }
         }
-        // A home that is there without its volume has been moved.
-        let is_missing = |home: &Path| !home.metadata().is_ok_and(|found| found.uid() != 0);
-        for (home, point) in known.filter(|(home, point)| is_absent(point) && is_missing(home)) {
-            absent.push((point.to_owned(), format!("give its user an empty {}", home.display())));
+        for point in known.collect::<BTreeSet<_>>().into_iter().filter(|point| is_absent(point)) {
+            let mark = point.join(MOVED);
+            if !mark.symlink_metadata().is_ok_and(|found| found.uid() == 0) {
+                absent.push((point.to_owned(), format!("run `install -D /dev/null {}`", mark.display())));
+            }
         }
-        Ok(Self { mounted, absent })
+        Ok(Self { mounted, automounts, absent })
     }
 
     /// Fails if `path` lies on a volume that is not mounted.
     pub fn check(&self, path: &Path) -> Result<(), Problem> {
-        if self.absent.is_empty() {
+        if self.absent.is_empty() && self.automounts.is_empty() {
             return Ok(());
         }
         let real = resolve(path);
+        // A look sets off the mount, and one that fails looks like a missing folder.
+        if let Some(point) = self.automounts.iter().find(|point| real.starts_with(point))
+            && !real.join(".").exists()
+            && statfs(point).is_ok_and(|found| found.filesystem_type() == AUTOFS_SUPER_MAGIC)
+        {
+            let cause = format!("{} lies under the automount {}, and does not appear", path.display(), point.display());
+            return Err(Problem::new(
+                cause,
+                "bring its server back; if it is gone for good, move the home with `usermod --home`",
+            ));
+        }
         match self.absent.iter().find(|(point, _)| real.starts_with(point)) {
             Some((point, give_up)) => Err(Problem::new(
                 format!("{} lies on {}, which is not mounted", path.display(), point.display()),
-                format!("mount it, then run again; if it is gone for good, {give_up}"),
+                format!("mount it, then run again; if it is no longer to be mounted, {give_up}"),
             )),
             None => Ok(()),
         }

@@ -44,11 +44,13 @@ fn while_a_volume_is_not_mounted_no_command_takes_its_homes_for_absent() {
 
 #[test]
 #[ignore = "needs the testbed: run tests/run"]
-fn homes_that_moved_off_their_volume_converge_and_one_that_was_deleted_is_named() {
+fn homes_that_moved_off_their_volume_converge_once_the_admin_says_so_and_one_that_was_deleted_is_named() {
     let host = Host::cold();
     host.sh("mount -t tmpfs -o mode=755 none /home");
     host.converge(&format!("{OPS}{DEV1}"));
     host.sh("cp -a /home /copy; umount /home; cp -a /copy/. /home");
+    host.pu("apply").exits(1).says("run `install -D /dev/null /home/.no-longer-mounted`");
+    host.sh("install -D /dev/null /home/.no-longer-mounted");
     host.apply();
 
     host.sh("rm -r /home/dev1");
