@@ -117,3 +117,12 @@ fn the_scan_passes_over_names_examples_and_waived_paths() {
     host.converge(&format!("  {{}}\n{INHERIT}host: {{scan_waivers: [/srv/base/skills/db]}}\n"));
     host.pu("doctor").exits(0);
 }
+
+#[test]
+#[ignore = "needs the testbed: run tests/run"]
+fn a_file_that_is_too_large_to_scan_is_named_and_not_passed() {
+    let host = Host::cold();
+    host.converge(&[crate::testbed::DEV1, crate::testbed::INHERIT].concat());
+    host.sh("truncate -s 17M /srv/base/model.bin");
+    host.pu("doctor").says("not scanned for secrets: /srv/base/model.bin").hides("no-public-secret");
+}

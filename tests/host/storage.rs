@@ -27,6 +27,7 @@ fn while_a_volume_is_not_mounted_no_command_takes_its_homes_for_absent() {
         for command in ["apply", "doctor", "cutover dev1 --confirm dev1"] {
             host.pu(command).exits(1).says(&refusal);
         }
+        host.pu("doctor").hides("converged").hides("homes-closed");
         host.roster(&format!("{OPS}{NO_GRACE}credentials: {{}}\n"));
         host.pu("offboard dev1 --stage cut").exits(0);
         host.pu("offboard dev1 --stage revoke").exits(1).says(&refusal);

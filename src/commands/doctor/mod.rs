@@ -5,7 +5,7 @@ mod users;
 
 use super::{Exit, Invocation, Outcome, require_root};
 use crate::engine::{Options, Scope, Subjects};
-use crate::model::{Problem, Topic};
+use crate::model::{Finding, Problem, Topic};
 use crate::report::checks::Checks;
 use crate::report::count;
 
@@ -24,7 +24,10 @@ pub fn run(invocation: &Invocation) -> Outcome {
             "run `provision-users apply`",
         )
     });
-    checks.record(None, Topic::ROSTER, "converged", drift);
+    // What could not be read may have drifted too.
+    if drift.is_some() || !plan.steps.findings.iter().any(Finding::is_error) {
+        checks.record(None, Topic::ROSTER, "converged", drift);
+    }
     machine::check(&context, &mut checks);
     users::check(&context, &plan, &mut checks);
     clients.begin_writing();

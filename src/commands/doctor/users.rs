@@ -1,6 +1,6 @@
 //! Checks of each user on this host, made as that user wherever the kernel is the judge.
 
-use std::io::{Read, Write};
+use std::io::{ErrorKind, Read, Write};
 use std::net::{Ipv4Addr, TcpStream};
 use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
@@ -53,9 +53,17 @@ impl Targets {
             .clone()
             .flat_map(|code| code.read_dir().into_iter().flatten().flatten().take(1000).map(|entry| entry.path()));
         let around_base = context.roster.base().into_iter().flat_map(Path::ancestors).map(Path::to_owned);
-        let unlocked =
-            code.chain(workspaces).chain(around_base).filter(|tree| tree.join(".git/git-crypt/keys").is_dir());
-        Self { open_homes, tokens, unlocked_trees: unlocked.filter_map(|tree| tree.canonicalize().ok()).collect() }
+        let unlocked = |tree: PathBuf| match tree.join(".git/git-crypt/keys").metadata() {
+            Ok(_) => tree.canonicalize().ok(),
+            // Root may not look, as on NFS, but a user might.
+            Err(error) if error.kind() == ErrorKind::PermissionDenied => Some(tree.join(".git/git-crypt")),
+            Err(_) => None,
+        };
+        Self {
+            open_homes,
+            tokens,
+            unlocked_trees: code.chain(workspaces).chain(around_base).filter_map(unlocked).collect(),
+        }
     }
 }
 
@@ -82,9 +90,13 @@ pub fn check(context: &Context, plan: &RunPlan<'_>, checks: &mut Checks) {
         }
         verdicts
     });
+    // A home that is not mounted is closed to everyone, for now. The plan has named it.
+    let lacks_homes = plan.members.iter().any(|member| context.check_mounted(&member.account.home).is_err());
     for (member, verdicts) in members.iter().zip(verdicts) {
         for (subject, check, problem) in verdicts {
-            checks.record(member.name(), subject, check, problem);
+            if problem.is_some() || !(lacks_homes && check.ends_with("-closed")) {
+                checks.record(member.name(), subject, check, problem);
+            }
         }
     }
 }
