@@ -35,7 +35,7 @@ fn an_admin_has_sudo_through_wheel_or_is_told_why_not() {
     assert_eq!(host.sh_as("ops", "echo words | sudo -S id -u"), "0");
 
     let second = OPS.replace("ops", "boss");
-    host.sh("sed -i /^%sudo/d /etc/sudoers");
+    host.sh("sed -i '/^%sudo/s|ALL$|/usr/bin/apt|' /etc/sudoers");
     host.converge(&format!("{OPS}{second}")).says("sudo has no rule");
     host.pu("doctor").exits(1).says("sudo has no rule");
 

@@ -46,9 +46,9 @@ fn rules(name: &UserName) -> Result<Option<String>, Problem> {
 
 /// Fails without a rule. Gives what else is in the way.
 fn admin_access(name: &UserName) -> Result<Option<Problem>, Problem> {
-    let has_all =
-        |rules: &String| rules.lines().any(|line| line.trim_start().starts_with('(') && line.contains(" ALL"));
-    let Some(rules) = rules(name)?.filter(has_all) else {
+    let gives_root =
+        |_: &String| process::run(process::command("sudo").args(["-n", "-l", "-U", name, "/bin/sh"])).is_ok();
+    let Some(rules) = rules(name)?.filter(gives_root) else {
         let remedy = "install sudo, and list the group that sudoers names, such as wheel, under `tiers.admin.groups`";
         return Err(Problem::new("is an admin, and sudo has no rule that makes them root", remedy));
     };
