@@ -163,7 +163,7 @@ fn doctor_finds_each_way_around_the_gate_and_does_not_pass_what_it_cannot_see() 
     let authentik = Authentik::start(&host, ["dev.one"]);
     host.converge(&format!("{DEV1}{}", authentik.section()));
     authentik.state().gate.bindings.push(Gate::binding("office-hours"));
-    host.pu("doctor").says("gate-closed");
+    host.pu("doctor").says("gate-closed").says("must also pass each other binding");
 
     let faults: [(Fault, &str); 6] = [
         (|gate| gate.bindings.clear(), "is not guarded"),

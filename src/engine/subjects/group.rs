@@ -8,7 +8,7 @@ use crate::engine::plan::RunPlan;
 use crate::engine::steps::Phase;
 use crate::engine::subject::{Boxed, Occasion, Registration, Scope, Subject};
 use crate::gated::Procedure;
-use crate::model::{Change, Problem, Step, Topic, UserName};
+use crate::model::{Change, Finding, Problem, Step, Topic, UserName};
 use crate::report::checks::Checks;
 use crate::roster::{Grantee, Member};
 use crate::services::authentik::{Authentik, group, sessions};
@@ -95,7 +95,11 @@ impl<'a> Subject<'a> for Group<'a> {
 
     fn check(&self, _: &RunPlan<'a>, checks: &mut Checks) {
         if let (Ok(authentik), Some(section)) = (&self.authentik, &self.context.roster.authentik) {
-            checks.record(None, Topic::GROUP, "gate-closed", authentik.check_gate(&section.application).err());
+            let found = authentik.check_gate(&section.application);
+            if let Ok(Some(problem)) = &found {
+                checks.findings.push(Finding::warning(None, Topic::GROUP, problem.clone()));
+            }
+            checks.record(None, Topic::GROUP, "gate-closed", found.err());
         }
     }
 }

@@ -114,12 +114,20 @@ fn try_device_code(oidc: &Oidc, endpoint: &str, options: ClientOptions<'_>) -> R
     let options = ClientOptions { read_only: false, ..options };
     let form = [("client_id", &*oidc.client_id), ("scope", "openid")];
     let reply = Web::new("the OIDC issuer", endpoint, None, options)?.post_form(endpoint, &form)?;
+    if reply.status == 429 {
+        let remedy = "wait, or raise Authentik's `throttle.providers.oauth2.device`";
+        return Err(Problem::new("the issuer gives this host no more device codes for now", remedy));
+    }
     let made = reply.json();
     if text_at(&made, "/device_code").is_empty() {
         return Err(refuse(format!("the issuer answers {} when it is asked for a device code", reply.status)));
     }
     let page = WebUrl::parse(text_at(&made, "/verification_uri"))?.to_string();
-    if Web::new("the OIDC issuer", &page, None, options)?.send("GET", "", None, None)?.status == 404 {
+    // Without a code, a flow that needs a signed-in user answers 404 too.
+    let code: String = text_at(&made, "/user_code").chars().filter(char::is_ascii_alphanumeric).collect();
+    if Web::new("the OIDC issuer", &page, None, options)?.send("GET", &format!("?code={code}"), None, None)?.status
+        == 404
+    {
         return Err(refuse(format!("{page}, where users enter their code, answers 404")));
     }
     Ok(())

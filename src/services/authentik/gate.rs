@@ -41,7 +41,8 @@ fn expression(group: &str) -> String {
 }
 
 impl Authentik {
-    pub fn check_gate(&self, slug: &Identifier) -> Result<(), Problem> {
+    /// Fails if others can pass. Gives a warning if members may not.
+    pub fn check_gate(&self, slug: &Identifier) -> Result<Option<Problem>, Problem> {
         let open = |why: &str| Err(Problem::new(format!("Authentik's application `{slug}` {why}"), REMEDY));
         let application: Application = self.get(&format!("core/applications/{}/", escaped(slug)))?;
         let mut bindings: Vec<Binding> = self.list("policies/bindings", &[("target", &application.pk)])?;
@@ -68,6 +69,9 @@ impl Authentik {
             let cause = format!("`{slug}` uses forward auth at domain level, which cannot restrict one application");
             return Err(Problem::new(cause, "set its provider's mode to forward auth for a single application"));
         }
-        Ok(())
+        Ok((bindings.len() > 1).then(|| {
+            let cause = format!("members must also pass each other binding of Authentik's application `{slug}`");
+            Problem::new(cause, "remove any that was meant as another way in")
+        }))
     }
 }
