@@ -11,7 +11,8 @@ use crate::sys::{files, passwd, process};
 
 const CONFIG: &str = "/etc/ssh/sshd_config";
 const DROP_INS: &str = "/etc/ssh/sshd_config.d";
-const KEYWORDS: [&str; 5] = ["authorizedkeysfile", "pubkey", "allowusers", "allowgroups", "deny"];
+const KEYWORDS: [&str; 6] =
+    ["authorizedkeysfile", "authenticationmethods", "pubkey", "allowusers", "allowgroups", "deny"];
 
 /// Asking sshd costs a process, so it is asked only as often as its files call for.
 pub enum Sshd {
@@ -81,6 +82,11 @@ impl Settings {
             account.home.join(path.replace("%h", &home).replace("%u", name).replace("%U", &account.uid.to_string()))
         };
         let places = self.values("authorizedkeysfile");
+        let methods = self.values("authenticationmethods");
+        if !methods.is_empty() && !methods.iter().any(|list| list == "any" || list == "publickey") {
+            let cause = format!("sshd wants more than a key: its AuthenticationMethods is {}", methods.join(" "));
+            return Some(Problem::new(cause, "see that they have the rest, such as a password"));
+        }
         if self.values("pubkeyauthentication") == ["no"] {
             return Some(Problem::new("sshd has PubkeyAuthentication off", "turn it on, or take `ssh_keys` out"));
         }

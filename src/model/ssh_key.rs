@@ -6,6 +6,12 @@ use base64::Engine as _;
 
 use super::{Checked, Problem, quoted};
 
+const PLAIN: [&str; 2] = ["restrict", "cert-authority"];
+const SWITCHES: [&str; 7] =
+    ["agent-forwarding", "port-forwarding", "pty", "touch-required", "user-rc", "verify-required", "x11-forwarding"];
+const WITH_VALUE: [&str; 8] =
+    ["command", "environment", "expiry-time", "from", "permitlisten", "permitopen", "principals", "tunnel"];
+
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct SshKey {
     line: String,
@@ -52,11 +58,15 @@ impl SshKey {
         &self.kind
     }
 
-    /// sshd passes over a line whose options have a value without quotes, or a space between them.
+    /// sshd passes over a line with an option that it does not know, or a value without quotes.
     pub fn has_bad_options(&self) -> bool {
-        let text = self.options.replace("\\\"", "");
+        let text = self.options.replace("\\\"", "").to_lowercase();
         let unquoted = text.split('"').step_by(2).collect::<Vec<_>>().join("\"");
-        unquoted.contains(' ') || unquoted.replace("=\"", "").contains(['=', '"'])
+        let is_known = |option: &str| match option.strip_suffix("=\"") {
+            Some(name) => WITH_VALUE.contains(&name),
+            None => PLAIN.contains(&option) || SWITCHES.contains(&option.strip_prefix("no-").unwrap_or(option)),
+        };
+        !unquoted.is_empty() && !unquoted.split(',').all(is_known)
     }
 }
 
@@ -87,6 +97,6 @@ mod tests {
     fn options_are_bad_where_sshd_would_pass_over_the_line() {
         let is_bad = |options| SshKey::parse(&format!("{options} {KEY}")).unwrap().has_bad_options();
         assert_eq!(["", "no-pty,from=\"a,b\"", r#"command="echo \"a=b\" c""#].map(is_bad), [false; 3]);
-        assert_eq!(["from=::1", "no-pty, restrict", "from=\"a\",command=ls"].map(is_bad), [true; 3]);
+        assert_eq!(["from=::1", "no-pty, restrict", "from=\"a\",command=ls", "git.example.com"].map(is_bad), [true; 4]);
     }
 }

@@ -72,6 +72,7 @@ fn whenever_sshd_refuses_a_roster_key_the_run_says_why() {
         ("AuthorizedKeysFile /etc/ssh/keys/%u /home/%u/.ssh/authorized_keys", None),
         ("Match User dev1\nAuthorizedKeysFile none", Some("sshd does not read")),
         ("PubkeyAcceptedAlgorithms rsa-sha2-512", Some("keys of the type ssh-ed25519")),
+        ("AuthenticationMethods publickey,password", Some("wants more than a key")),
         ("PubkeyAuthentication no", Some("PubkeyAuthentication off")),
         ("", None),
     ] {

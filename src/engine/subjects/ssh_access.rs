@@ -30,7 +30,10 @@ fn observe(Scope { context, .. }: Scope<'_>, _: Option<Occasion>) -> Option<Boxe
 fn obstacle(sshd: &Sshd, account: &Account, keys: &[SshKey]) -> Option<Problem> {
     if let Some(key) = keys.iter().find(|key| key.has_bad_options()) {
         let cause = format!("sshd cannot read the options of the key {}", quoted(&key.to_string()));
-        return Some(Problem::new(cause, "put each option's value in double quotes, and no space between options"));
+        return Some(Problem::new(
+            cause,
+            "put only sshd's own options before the key's type, with values in double quotes and no space between",
+        ));
     }
     sshd.obstacle(account, &account.home.join(ssh::PATH), keys)
 }
