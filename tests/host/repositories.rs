@@ -65,6 +65,11 @@ fn lfs_files_arrive_or_the_run_says_that_they_are_pointers() {
     host.pu("apply").exits(1).says("could not fetch a file");
     host.sh("test ! -e /home/dev1/code; git lfs uninstall --system; rm /usr/local/bin/git-lfs");
     host.apply().says("are only pointers");
+    host.pu("status").says("incomplete").says("are only pointers");
+    host.install("git-lfs");
+    host.sh("git lfs install --system; git -C /root/app lfs push --all origin; chmod -R a+rwX /srv/app.git");
+    assert_eq!(host.sh_as("dev1", "cd code; git lfs pull >&2; cat model.bin"), "payload");
+    host.apply().hides("pointers");
 }
 
 #[test]

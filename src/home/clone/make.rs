@@ -7,7 +7,7 @@ use std::{fs, io};
 use anyhow::Context;
 use git2::{BranchType, ErrorCode, Repository};
 
-use super::order::{CODE, Order, nothing_checked_out};
+use super::order::{CODE, LACKS_LFS, Order, nothing_checked_out, only_pointers};
 use super::{library, lock, program};
 use crate::model::{Problem, Remedy, listed};
 use crate::sys::dir::{Dir, draft_name};
@@ -116,7 +116,7 @@ fn needs_filters(repository: &Repository) -> bool {
     lock::attributes(repository).is_ok_and(|words| words.iter().any(is_left_out))
 }
 
-fn lack(repository: &Repository, order: &Order) -> Result<Option<Problem>, git2::Error> {
+fn lack(repository: &Repository, order: &Order) -> anyhow::Result<Option<Problem>> {
     let place = order.place();
     if repository.head().is_err() {
         return Ok(Some(nothing_checked_out(&place)));
@@ -124,8 +124,8 @@ fn lack(repository: &Repository, order: &Order) -> Result<Option<Problem>, git2:
     let config = repository.config()?;
     let has_lfs = ["filter.lfs.process", "filter.lfs.smudge"].iter().any(|key| config.get_entry(key).is_ok());
     if lock::attributes(repository)?.contains("filter=lfs") && !(has_lfs && process::is_installed("git")) {
-        let remedy = "install git-lfs, then run `git lfs pull` there as the user";
-        return Ok(Some(Problem::new(format!("the files that {place} keeps in LFS are only pointers"), remedy)));
+        fs::write(repository.path().join(LACKS_LFS), "")?;
+        return Ok(Some(only_pointers(&place)));
     }
     Ok(None)
 }

@@ -23,34 +23,37 @@ pub struct Code {
     is_clone: bool,
     /// Those of the workspace's folders that exist, in whatever form.
     present: Vec<String>,
-    /// The places of the clones in which nothing was ever checked out.
-    empty: Vec<String>,
+    lacks: Vec<Problem>,
 }
 
 pub fn observe(home: Entry<&Dir>, member: &Member<'_>, repo: &Repo) -> io::Result<Entry<Code>> {
     let orders = orders(member.user, repo);
     home.filter(!orders.is_empty()).and_then(|home| home.folder(CODE))?.and_then(|code| {
         let git = code.folder(".git")?;
-        let mut found = Code { is_clone: !matches!(git, Entry::Absent), present: Vec::new(), empty: Vec::new() };
+        let mut found = Code { is_clone: !matches!(git, Entry::Absent), present: Vec::new(), lacks: Vec::new() };
         for order in orders {
-            let is_empty = match &order.folder {
-                None => lacks_index(&git)?,
+            let lack = match &order.folder {
+                None => lack_of(&git, &order)?,
                 Some(name) => {
                     let folder = code.folder(name)?;
                     found.present.extend(Some(name.clone()).filter(|_| !matches!(folder, Entry::Absent)));
-                    lacks_index(&folder.and_then(|folder| folder.folder(".git"))?)?
+                    lack_of(&folder.and_then(|folder| folder.folder(".git"))?, &order)?
                 }
             };
-            if is_empty {
-                found.empty.push(order.place());
-            }
+            found.lacks.extend(lack);
         }
         Ok(Entry::Is(found))
     })
 }
 
-fn lacks_index(git: &Entry<Dir>) -> io::Result<bool> {
-    if let Entry::Is(git) = git { Ok(git.kind("index")?.is_none()) } else { Ok(false) }
+fn lack_of(git: &Entry<Dir>, order: &Order) -> io::Result<Option<Problem>> {
+    let Entry::Is(git) = git else { return Ok(None) };
+    if git.kind("index")?.is_none() {
+        return Ok(Some(order::nothing_checked_out(&order.place())));
+    }
+    let lacks_lfs = git.kind(order::LACKS_LFS)?.is_some()
+        && matches!(git.folder("lfs")?.and_then(|lfs| lfs.folder("objects"))?, Entry::Absent);
+    Ok(lacks_lfs.then(|| order::only_pointers(&order.place())))
 }
 
 pub fn plan(member: &Member<'_>, repo: &Repo, found: &Entry<Code>) -> Plan<Order> {
@@ -81,13 +84,13 @@ pub fn plan(member: &Member<'_>, repo: &Repo, found: &Entry<Code>) -> Plan<Order
         plan.state(name, Topic::CLONE, "their own");
         return plan;
     }
-    let empty = if let Entry::Is(code) = found { &code.empty[..] } else { &[] };
-    for place in empty {
-        plan.warn(name, Topic::CLONE, order::nothing_checked_out(place));
+    let lacks = if let Entry::Is(code) = found { &code.lacks[..] } else { &[] };
+    for lack in lacks {
+        plan.warn(name, Topic::CLONE, lack.clone());
     }
-    let word = match (orders.is_empty(), empty.is_empty()) {
+    let word = match (orders.is_empty(), lacks.is_empty()) {
         (false, _) => "missing",
-        (true, false) => "empty",
+        (true, false) => "incomplete",
         (true, true) => "ok",
     };
     plan.state(name, Topic::CLONE, word);

@@ -41,6 +41,14 @@ impl Order {
     }
 }
 
+/// A file in the `.git` of a clone that was made without git-lfs.
+pub(super) const LACKS_LFS: &str = "made-without-lfs";
+
+pub(super) fn only_pointers(place: &str) -> Problem {
+    let remedy = "install git-lfs, then run `git lfs pull` there as the user";
+    Problem::new(format!("the files that {place} keeps in LFS are only pointers"), remedy)
+}
+
 pub(super) fn nothing_checked_out(place: &str) -> Problem {
     Problem::new(
         format!("nothing is checked out in {place}"),
