@@ -108,3 +108,39 @@ fn a_map_that_outgrows_a_request_gets_a_remedy_that_works() {
     host.apply();
     assert_eq!(vault::entries(&host).as_object().unwrap().len(), 250);
 }
+
+/// Vault Enterprise cannot be had. This answers as `forwardBasedOnHeaders` in its http/handler.go does by default.
+#[test]
+#[ignore = "needs the testbed: run tests/run"]
+fn a_vault_that_refuses_forwarding_is_still_used() {
+    let host = Host::cold();
+    let server = std::sync::Arc::new(tiny_http::Server::http("127.0.0.1:8200").unwrap());
+    let serving = server.clone();
+    let asked = std::thread::spawn(move || {
+        let answer = |request: tiny_http::Request| {
+            let has = |name: &'static str| request.headers().iter().any(|header| header.field.equiv(name));
+            let (status, body) = if has("X-Vault-Inconsistent") {
+                (400, json!({"errors": ["forwarding via header X-Vault-Inconsistent disabled in configuration"]}))
+            } else {
+                (200, json!({"auth": {"client_token": "t"}, "data": {"data": {}, "metadata": {"version": 1}}}))
+            };
+            let seen = format!("{status} {} {}", has("X-Vault-Index"), request.url());
+            let reply = tiny_http::Response::from_string(body.to_string()).with_status_code(status);
+            request.respond(reply.with_header("X-Vault-Index: a".parse::<tiny_http::Header>().unwrap())).unwrap();
+            seen
+        };
+        serving.incoming_requests().map(answer).collect::<Vec<_>>()
+    });
+    host.write_secret("/etc/provision-users/id", "id");
+    let login = "approle: {role_id_file: id, secret_id_file: id}";
+    host.roster(&format!("{}vault: {{address: 'http://127.0.0.1:8200', {login}, {K8S_USERS}}}\n", people(1)));
+
+    host.pu("plan").exits(0).says("add `u0` to k8s_users");
+    server.unblock();
+    let expected = [
+        "400 true /v1/secret/data/platform",
+        "200 true /v1/secret/data/platform",
+        "200 true /v1/auth/token/revoke-self",
+    ];
+    assert_eq!(asked.join().unwrap()[1..], expected);
+}

@@ -324,12 +324,12 @@ fn write(vault: &Vault, Grant { name, text, tie, .. }: &Grant) -> Result<(), Pro
             let path = format!("identity/entity/name/{name}");
             let made = vault.call("POST", &path, Some(&json!({})))?.unwrap_or_default();
             // Only a new one comes back with its ID, and a standby may not show it yet.
-            let mut id = text_at(&made, "/data/id").to_owned();
-            if id.is_empty() {
-                id = text_at(&vault.call("GET", &path, None)?.unwrap_or_default(), "/data/id").to_owned();
-                vault.attach(&id, name)?;
-            } else {
-                vault.set_entity_policies(&id, std::slice::from_ref(name))?;
+            let new = made.pointer("/data/id").and_then(Value::as_str);
+            let found = if new.is_none() { vault.call("GET", &path, None)?.unwrap_or_default() } else { Value::Null };
+            let id = new.unwrap_or(text_at(&found, "/data/id"));
+            match new {
+                Some(_) => vault.set_entity_policies(id, std::slice::from_ref(name))?,
+                None => vault.attach(id, name)?,
             }
             let alias = json!({"name": email, "canonical_id": id, "mount_accessor": accessor});
             vault.call("POST", "identity/entity-alias", Some(&alias)).map(drop)
