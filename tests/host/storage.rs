@@ -113,3 +113,18 @@ fn homes_that_root_cannot_read_converge_as_their_owners_and_are_not_destroyed() 
     host.sh("test -s /home/dev1/code/README.md");
     host.apply();
 }
+
+#[test]
+#[ignore = "needs the testbed: run tests/run"]
+fn the_timers_run_cuts_a_leaver_while_the_homes_cannot_be_mounted() {
+    let host = Host::booted();
+    let sections = "host: {packages: none, tools: none}\noffboard: {automatic: cut}\n";
+    host.write("/etc/provision-users/none", "");
+    host.converge(&format!("{OPS}{DEV1}{sections}"));
+    host.sh("provision-users setup; echo '/dev/null /home ext4 nofail 0 0' >/etc/fstab; systemctl daemon-reload");
+    host.roster(&format!("{OPS}{sections}"));
+    host.until("systemctl start provision-users || true; [ $(getent shadow dev1 | cut -d: -f8) = 1 ]");
+    host.run("journalctl -u provision-users").says("lies on /home, which is not mounted");
+    host.sh(": >/etc/fstab");
+    host.apply();
+}
