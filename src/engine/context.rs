@@ -154,7 +154,8 @@ impl Context {
     }
 
     pub fn volumes(&self) -> Result<&Volumes, Problem> {
-        let known = self.ledger.accounts().filter_map(|(_, record)| record.volume.as_deref());
+        let known = self.ledger.accounts().filter_map(|(_, record)| record.volume.as_ref());
+        let known = known.map(|volume| (&*volume.point, volume.since.into()));
         self.volumes.get_or_init(|| Volumes::read(known)).as_ref().map_err(Clone::clone)
     }
 

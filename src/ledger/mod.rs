@@ -12,7 +12,7 @@ pub mod v1;
 pub use book::{Departed, Ledger};
 pub use offboarding::{LoginState, Offboarding, PasswordState, Stage};
 pub use person::{Claim, Identity, Person};
-pub use record::{Expiry, Origin, Record, Subordinates, Written};
+pub use record::{Expiry, Origin, Record, Subordinates, Volume, Written};
 pub use routes::{RouteHistory, RouteTable};
 pub use stored::*;
 

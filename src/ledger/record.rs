@@ -18,7 +18,7 @@ pub struct Record {
     pub home: PathBuf,
     /// The mount point under which the home was last seen, unless that is the root.
     #[serde(default, skip_serializing_if = "Option::is_none")]
-    pub volume: Option<PathBuf>,
+    pub volume: Option<Volume>,
     /// The login shell that we set. It follows the roster until its owner changes it.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub shell: Option<PathBuf>,
@@ -77,6 +77,12 @@ pub enum Origin {
     Adopted,
     /// It comes from LDAP or another name service.
     External,
+}
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct Volume {
+    pub point: PathBuf,
+    pub since: jiff::Timestamp,
 }
 
 /// Values of the shadow file's field: a day number, or nothing.

@@ -3,6 +3,7 @@
 use std::collections::BTreeSet;
 use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
+use std::time::SystemTime;
 
 use nix::sys::statfs::{AUTOFS_SUPER_MAGIC, statfs};
 
@@ -24,8 +25,8 @@ pub struct Volumes {
 }
 
 impl Volumes {
-    /// `known` holds the mount points under which homes were last seen.
-    pub fn read<'a>(known: impl Iterator<Item = &'a Path>) -> Result<Self, Problem> {
+    /// `known` holds the mount points under which homes were last seen, and since when.
+    pub fn read<'a>(known: impl Iterator<Item = (&'a Path, SystemTime)>) -> Result<Self, Problem> {
         let table = mounts::table().remedy("mount /proc, then run again")?;
         let automounts = table.iter().filter(|(_, kind)| *kind == "autofs").map(|(point, _)| point.clone()).collect();
         let mounted: Vec<PathBuf> = table.into_keys().collect();
@@ -37,9 +38,13 @@ impl Volumes {
                 absent.push((point, format!("take it out of {file}")));
             }
         }
-        for point in known.collect::<BTreeSet<_>>().into_iter().filter(|point| is_absent(point)) {
+        for (point, since) in known.filter(|(point, _)| is_absent(point)) {
             let mark = point.join(MOVED);
-            if !mark.symlink_metadata().is_ok_and(|found| found.uid() == 0) {
+            // An older mark is about an earlier move.
+            if !mark
+                .symlink_metadata()
+                .is_ok_and(|found| found.uid() == 0 && found.modified().is_ok_and(|time| time > since))
+            {
                 absent.push((point.to_owned(), format!("run `install -D /dev/null {}`", mark.display())));
             }
         }

@@ -54,7 +54,9 @@ fn homes_that_moved_off_their_volume_converge_once_the_admin_says_so_and_one_tha
     host.sh("install -D /dev/null /home/.no-longer-mounted");
     host.apply();
 
-    host.sh("rm -r /home/dev1");
+    host.sh("mount --bind /copy /home; provision-users apply; umount /home");
+    host.pu("apply").exits(1).says("not mounted");
+    host.sh("install -D /dev/null /home/.no-longer-mounted; rm -r /home/dev1");
     revoke(&host);
     host.pu(DESTROY).exits(0).says("the archive will not hold it");
     host.apply();

@@ -12,7 +12,7 @@ use crate::engine::subject::{Boxed, Home, Occasion, Registration, Scope, Subject
 use crate::gated::Procedure;
 use crate::home::worker::Job;
 use crate::host::accounts::{self, Action, login};
-use crate::ledger::{Ledger, Origin, Record};
+use crate::ledger::{Ledger, Origin, Record, Volume};
 use crate::model::{Account, Change, Finding, Problem, Step, Topic, UserName};
 use crate::roster::{HomeStage, Placement, User};
 use crate::sys::dir::Dir;
@@ -177,7 +177,10 @@ impl<'a> Accounts<'a> {
                 && let Some(record) = plan.ledger.account_mut(name)
             {
                 let real = parents.entry(parent).or_insert_with(|| volumes::resolve(parent)).join(leaf);
-                record.volume = volumes.holding(&real).map(Into::into);
+                let point = volumes.holding(&real);
+                if point != record.volume.as_ref().map(|known| &*known.point) {
+                    record.volume = point.map(|point| Volume { point: point.into(), since: jiff::Timestamp::now() });
+                }
             }
         }
     }
