@@ -67,6 +67,8 @@ fn lfs_files_arrive_or_the_run_says_that_they_are_pointers() {
     host.apply().says("are only pointers");
     host.pu("status").says("incomplete").says("are only pointers");
     host.install("git-lfs");
+    host.run_as("dev1", "cd code; git lfs ls-files; git lfs pull");
+    host.pu("status").says("are only pointers");
     host.sh("git lfs install --system; git -C /root/app lfs push --all origin; chmod -R a+rwX /srv/app.git");
     assert_eq!(host.sh_as("dev1", "cd code; git lfs pull >&2; cat model.bin"), "payload");
     host.apply().hides("pointers");

@@ -7,7 +7,7 @@ use std::{fs, io};
 use anyhow::Context;
 use git2::{BranchType, ErrorCode, Repository};
 
-use super::order::{CODE, LACKS_LFS, Order, nothing_checked_out, only_pointers};
+use super::order::{CODE, LACKS_LFS, Order, POINTER, nothing_checked_out, only_pointers};
 use super::{library, lock, program};
 use crate::model::{Problem, Remedy, listed};
 use crate::sys::dir::{Dir, draft_name};
@@ -123,8 +123,14 @@ fn lack(repository: &Repository, order: &Order) -> anyhow::Result<Option<Problem
     }
     let config = repository.config()?;
     let has_lfs = ["filter.lfs.process", "filter.lfs.smudge"].iter().any(|key| config.get_entry(key).is_ok());
-    if lock::attributes(repository)?.contains("filter=lfs") && !(has_lfs && process::is_installed("git")) {
-        fs::write(repository.path().join(LACKS_LFS), "")?;
+    if has_lfs && process::is_installed("git") || !lock::attributes(repository)?.contains("filter=lfs") {
+        return Ok(None);
+    }
+    let is_pointer = |entry: &git2::IndexEntry| {
+        entry.file_size < 1024 && repository.find_blob(entry.id).is_ok_and(|blob| blob.content().starts_with(POINTER))
+    };
+    if let Some(pointer) = repository.index()?.iter().find(is_pointer) {
+        fs::write(repository.path().join(LACKS_LFS), pointer.path)?;
         return Ok(Some(only_pointers(&place)));
     }
     Ok(None)

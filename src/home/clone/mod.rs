@@ -14,7 +14,8 @@ pub use lock::{exclude, is_untouched};
 pub use make::apply;
 pub use order::{CODE, Order, orders};
 
-use crate::model::{Change, Plan, Problem, Topic};
+use super::file;
+use crate::model::{Change, Plan, Problem, Topic, Uid};
 use crate::roster::{CodeLayout, Member, Repo};
 use crate::sys::dir::{Dir, Entry, Kind};
 
@@ -29,15 +30,15 @@ pub struct Code {
 pub fn observe(home: Entry<&Dir>, member: &Member<'_>, repo: &Repo) -> io::Result<Entry<Code>> {
     let orders = orders(member.user, repo);
     home.filter(!orders.is_empty()).and_then(|home| home.folder(CODE))?.and_then(|code| {
-        let git = code.folder(".git")?;
-        let mut found = Code { is_clone: !matches!(git, Entry::Absent), present: Vec::new(), lacks: Vec::new() };
+        let (is_clone, owner) = (code.kind(".git")?.is_some(), member.account.uid);
+        let mut found = Code { is_clone, present: Vec::new(), lacks: Vec::new() };
         for order in orders {
             let lack = match &order.folder {
-                None => lack_of(&git, &order)?,
+                None => lack_of(Entry::Is(&code), &order, owner)?,
                 Some(name) => {
                     let folder = code.folder(name)?;
                     found.present.extend(Some(name.clone()).filter(|_| !matches!(folder, Entry::Absent)));
-                    lack_of(&folder.and_then(|folder| folder.folder(".git"))?, &order)?
+                    lack_of(folder.as_ref(), &order, owner)?
                 }
             };
             found.lacks.extend(lack);
@@ -46,14 +47,16 @@ pub fn observe(home: Entry<&Dir>, member: &Member<'_>, repo: &Repo) -> io::Resul
     })
 }
 
-fn lack_of(git: &Entry<Dir>, order: &Order) -> io::Result<Option<Problem>> {
-    let Entry::Is(git) = git else { return Ok(None) };
+fn lack_of(clone: Entry<&Dir>, order: &Order, owner: Uid) -> io::Result<Option<Problem>> {
+    let Entry::Is(git) = clone.and_then(|clone| clone.folder(".git"))? else { return Ok(None) };
     if git.kind("index")?.is_none() {
         return Ok(Some(order::nothing_checked_out(&order.place())));
     }
-    let lacks_lfs = git.kind(order::LACKS_LFS)?.is_some()
-        && matches!(git.folder("lfs")?.and_then(|lfs| lfs.folder("objects"))?, Entry::Absent);
-    Ok(lacks_lfs.then(|| order::only_pointers(&order.place())))
+    let Entry::Is(path) = git.read(order::LACKS_LFS, owner, 4096)? else { return Ok(None) };
+    let path = String::from_utf8_lossy(&path);
+    let is_pointer = !path.split('/').any(|part| part == "..")
+        && matches!(file::observe(clone, &path, owner)?, Entry::Is(content) if content.starts_with(order::POINTER));
+    Ok(is_pointer.then(|| order::only_pointers(&order.place())))
 }
 
 pub fn plan(member: &Member<'_>, repo: &Repo, found: &Entry<Code>) -> Plan<Order> {

@@ -41,11 +41,13 @@ impl Order {
     }
 }
 
-/// A file in the `.git` of a clone that was made without git-lfs.
+/// A file in the `.git` of a clone that was made without git-lfs. It names one of the pointers.
 pub(super) const LACKS_LFS: &str = "made-without-lfs";
 
+pub(super) const POINTER: &[u8] = b"version https://git-lfs";
+
 pub(super) fn only_pointers(place: &str) -> Problem {
-    let remedy = "install git-lfs, then run `git lfs pull` there as the user";
+    let remedy = "install git-lfs; then, as the user, run `git lfs install` and `git lfs pull` there. A local remote must be in their `safe.directory`";
     Problem::new(format!("the files that {place} keeps in LFS are only pointers"), remedy)
 }
 
