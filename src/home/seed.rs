@@ -10,6 +10,12 @@ use crate::sys::dir::Dir;
 use crate::sys::files;
 
 pub fn copy(folder: &Dir, home: &Path, skeleton: &Path) -> anyhow::Result<()> {
+    // Most folders have neither, and not every file system knows them.
+    for acl in ["system.posix_acl_access", "system.posix_acl_default"] {
+        if xattr::get(home, acl).is_ok_and(|found| found.is_some()) {
+            xattr::remove(home, acl).context("cannot take the ACL off the home")?;
+        }
+    }
     folder.set_mode(0o700).context("cannot close the home")?;
     for entry in files::tree(skeleton).skip(1) {
         let (from, to) = (entry.path(), home.join(entry.path().strip_prefix(skeleton)?));

@@ -66,9 +66,12 @@ fn homes_that_moved_off_their_volume_converge_once_the_admin_says_so_and_one_tha
 #[ignore = "needs the testbed: run tests/run"]
 fn a_home_that_is_its_own_file_system_is_filled_destroyed_and_restored_wherever_that_is_killed() {
     let host = Host::cold();
-    host.sh("mkdir /home/dev1; mount -t tmpfs -o mode=755 none /home/dev1; mkdir /home/dev1/lost+found");
+    host.sh("mkdir /home/dev1; mount -t tmpfs -o mode=755 none /home/dev1; mkdir /home/dev1/lost+found; setfacl -m u:daemon:rx,d:o::rwx /home/dev1");
     host.converge(&format!("{OPS}{DEV1}{INHERIT}"));
-    assert_eq!(host.sh("stat -c '%U %a' /home/dev1; cmp /etc/skel/.bashrc /home/dev1/.bashrc"), "dev1 700");
+    assert_eq!(
+        host.sh("stat -c '%U %a' /home/dev1; cmp /etc/skel/.bashrc /home/dev1/.bashrc; getfacl -ps /home/dev1"),
+        "dev1 700"
+    );
     host.sh_as("dev1", "test -d .claude/rules/base/; echo thesis >work; setfacl -m u:ops:x .");
     revoke(&host);
     let state = || host.contents("/home/dev1") + &host.sh("getfacl -p /home/dev1");
