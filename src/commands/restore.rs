@@ -39,6 +39,12 @@ fn check(context: &Context, name: &UserName, manifest: &Manifest) -> Result<(), 
     }
     context.check_mounted(&account.home)?;
     let (ledger, archived) = (&context.ledger, manifest.person());
+    let volume = archived.account().and_then(|record| Some(&record.volume.as_ref()?.point));
+    let is_bare = |point: &PathBuf| point.exists() && own_volume::mount_point(point).is_none();
+    if volume == manifest.real_home.as_ref() && volume.is_some_and(is_bare) && ledger.account(name).is_none() {
+        let cause = format!("{} was a file system of its own, which is not mounted", account.home.display());
+        return Err(Problem::new(cause, "mount it, then run again; or remove the folder, for a plain home"));
+    }
     let record = ledger.account(name);
     // A `destroy` or a `restore` that was cut short.
     let is_under_way = record.is_some_and(|record| {

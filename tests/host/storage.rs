@@ -87,6 +87,9 @@ fn a_home_that_is_its_own_file_system_is_filled_destroyed_and_restored_wherever_
     assert!(!host.holds(&format!("strace -o /dev/null -e inject=llistxattr:signal=KILL provision-users {DESTROY}")));
     kill_ever_later("unlinkat", DESTROY);
     assert_eq!(host.sh("! id dev1; stat -c '%U %a' /home/dev1; ls -A /home/dev1; getfacl -ps /home/dev1"), "root 700");
+    host.sh("mkdir /aside; mount --bind /home/dev1 /aside; umount /home/dev1");
+    host.pu(RESTORE).exits(1).says("was a file system of its own");
+    host.sh("mount --bind /aside /home/dev1");
     kill_ever_later("rename", RESTORE);
     assert_eq!(state(), before);
     host.converge(&format!("{OPS}{DEV1}{INHERIT}"));
