@@ -63,7 +63,7 @@ impl Settings {
         // -G, since OpenSSH 9.3, needs neither host keys nor /run/sshd.
         let output = ask("-T").or_else(|error| ask("-G").map_err(|_| error));
         let output = output
-            .remedy("mend what `sshd -T` reports")
+            .remedy("start sshd, or mend what `sshd -T` reports")
             .map_err(|it| it.at("cannot tell where sshd looks for keys"))?;
         let mut settings = HashMap::<_, Vec<_>>::new();
         for (key, values) in output.lines().filter_map(|line| line.split_once(' ')) {
@@ -95,7 +95,10 @@ impl Settings {
         }) {
             let cause =
                 format!("sshd does not read {}: its AuthorizedKeysFile is {}", file.display(), places.join(" "));
-            return Some(Problem::new(cause, "add `.ssh/authorized_keys` to that line, or put the keys there by hand"));
+            return Some(Problem::new(
+                cause,
+                "add `.ssh/authorized_keys` to that line, or move the keys there from `ssh_keys`",
+            ));
         }
         let accepted = self.values("pubkeyacceptedalgorithms").concat();
         let is_accepted = |key: &&SshKey| {
