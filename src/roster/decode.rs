@@ -28,8 +28,9 @@ impl<'a> Reader<'a> {
     }
 
     pub fn text<'n>(&mut self, node: &'n Node) -> Option<&'n str> {
-        node.text()
-            .or_else(|| self.mistyped(node, "a single value", "write one; put `null` in quotes if it is meant as text"))
+        node.text().or_else(|| {
+            self.mistyped(node, "a single value", "write one; put it in quotes if it is `null`, or holds `: `")
+        })
     }
 
     pub fn pairs<'n>(&mut self, node: &'n Node) -> Option<&'n [Pair]> {

@@ -5,7 +5,7 @@ use std::path::PathBuf;
 use super::decode::{Reader, choice, section};
 use super::locator::WebUrl;
 use super::yaml::Node;
-use crate::model::{Identifier, Label, Problem, VaultPath};
+use crate::model::{Checked, Identifier, Label, Problem, VaultPath};
 
 /// Where the ServiceAccounts of `login: service-account` live. Nobody may own it.
 pub const ACCOUNTS_NAMESPACE: &str = "workstation-users";
@@ -93,7 +93,7 @@ section! {
         /// A private CA that signed the server's certificate.
         ca_file: Option<PathBuf>,
         /// The namespace in which the token, the mounts and the policies are.
-        namespace: Option<VaultPath>,
+        namespace: Option<VaultNamespace>,
         /// A file that holds the provisioner's token.
         token_file: Option<PathBuf>,
         /// An AppRole to log in with, in place of `token_file`.
@@ -104,6 +104,18 @@ section! {
         oidc_mount: VaultPath = VaultPath::of("oidc"),
         /// Whether to give each user a policy for their tier, tied to their OIDC identity.
         manage_policies: bool = false,
+    }
+}
+
+/// Vault itself writes one with a last `/`.
+#[derive(Clone, Debug)]
+pub struct VaultNamespace(pub VaultPath);
+
+impl Checked for VaultNamespace {
+    const PATTERN: &'static str = VaultPath::PATTERN;
+
+    fn parse(text: &str) -> Result<Self, Problem> {
+        VaultPath::parse(text.trim_matches('/')).map(Self)
     }
 }
 

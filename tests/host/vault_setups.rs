@@ -25,7 +25,7 @@ fn a_token_of_a_namespace_works_once_the_roster_names_it() {
 
     host.roster(&(people(1) + &vault::section(&field)));
     host.pu("apply").exits(1).says("vault.namespace");
-    host.converge(&(people(1) + &vault::section(&format!("{field}, namespace: team"))));
+    host.converge(&(people(1) + &vault::section(&format!("{field}, namespace: team/"))));
     assert!(vault::get(&host, "team/inner/data/platform")["data"]["k8s_users"].as_str().unwrap().contains("u0@"));
 }
 

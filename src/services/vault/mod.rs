@@ -40,7 +40,7 @@ impl Vault {
         let token = section.token_file.as_ref().map(|path| read_token(path, options.trust)).transpose()?;
         let mut vault = Self {
             web,
-            namespace: section.namespace.clone(),
+            namespace: section.namespace.clone().map(|name| name.0),
             token,
             has_logged_in: false,
             index: Mutex::default(),
