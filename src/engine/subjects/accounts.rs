@@ -12,12 +12,12 @@ use crate::engine::subject::{Boxed, Home, Occasion, Registration, Scope, Subject
 use crate::gated::Procedure;
 use crate::home::worker::Job;
 use crate::host::accounts::{self, Action, login};
-use crate::ledger::{Ledger, Origin, Record, Volume};
-use crate::model::{Account, Change, Finding, Problem, Step, Topic, UserName};
+use crate::ledger::{Ledger, Origin, Record};
+use crate::model::{Change, Finding, Problem, Step, Topic, UserName};
 use crate::roster::{HomeStage, Placement, User};
 use crate::sys::dir::Dir;
+use crate::sys::files;
 use crate::sys::lock::AccessLock;
-use crate::sys::{files, volumes};
 
 pub const SUBJECT: Registration =
     Registration { observe, topic: Topic::ACCOUNT, occasions: &[Occasion::Cut, Occasion::Archive] };
@@ -50,7 +50,6 @@ impl<'a> Subject<'a> for Accounts<'a> {
         let carry_out = Box::new(move |run: &mut Run| finish_accounts(run, &new));
         plan.steps.batches.push(Batch { phase: Phase::Homes, changes: Vec::new(), carry_out });
         plan.members = members;
-        self.note_volumes(plan);
         self.report_departures(plan, &users);
     }
 
@@ -165,22 +164,6 @@ impl<'a> Accounts<'a> {
             {
                 let cause = format!("their running servers and sessions will not have the group {group}");
                 plan.steps.warn(name, Topic::ACCOUNT, Problem::new(cause, "they get it when they restart them"));
-            }
-        }
-    }
-
-    fn note_volumes(&self, plan: &mut RunPlan<'_>) {
-        let (Ok(volumes), mut parents) = (self.0.volumes(), BTreeMap::new()) else { return };
-        for Account { name, home, .. } in plan.members.iter().map(|member| &member.account) {
-            if let Some((parent, leaf)) = home.parent().zip(home.file_name())
-                && volumes.check(home).is_ok()
-                && let Some(record) = plan.ledger.account_mut(name)
-            {
-                let real = parents.entry(parent).or_insert_with(|| volumes::resolve(parent)).join(leaf);
-                let point = volumes.holding(&real);
-                if point != record.volume.as_ref().map(|known| &*known.point) {
-                    record.volume = point.map(|point| Volume { point: point.into(), since: jiff::Timestamp::now() });
-                }
             }
         }
     }

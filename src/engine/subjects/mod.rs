@@ -24,11 +24,13 @@ mod ssh_keys;
 mod sudo;
 mod units;
 mod vault_token;
+mod volumes;
 
 use super::subject::Registration;
 
 pub const SUBJECTS: &[Registration] = &[
     accounts::SUBJECT,
+    volumes::SUBJECT,
     sudo::SUBJECT,
     shell::SUBJECT,
     settings::SUBJECT,
