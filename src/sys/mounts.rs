@@ -1,9 +1,9 @@
 //! The mount table.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, HashMap};
 use std::ffi::OsString;
 use std::os::unix::ffi::OsStringExt;
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 
 use anyhow::Context;
 use procfs::ProcResult;
@@ -16,17 +16,32 @@ pub fn points() -> anyhow::Result<Vec<PathBuf>> {
     Ok(table()?.into_keys().collect())
 }
 
-/// The same, each with the type of what was last mounted there.
-pub fn table() -> anyhow::Result<BTreeMap<PathBuf, String>> {
+#[derive(Debug, Default)]
+pub struct Mount {
+    pub is_automount: bool,
+    /// It shows something else than the folder beneath. A sandbox binds a folder onto itself.
+    pub is_volume: bool,
+}
+
+/// The same, each with what is mounted there.
+pub fn table() -> anyhow::Result<BTreeMap<PathBuf, Mount>> {
     let read = || parse(&std::fs::read("/proc/self/mountinfo")?);
     read().context("cannot list the mounts")
 }
 
-fn parse(mountinfo: &[u8]) -> ProcResult<BTreeMap<PathBuf, String>> {
-    let mut table = BTreeMap::new();
-    for line in escape(mountinfo).lines() {
-        let mount = MountInfo::from_line(line)?;
-        table.insert(unescape(mount.mount_point.as_os_str().as_encoded_bytes()), mount.fs_type);
+fn parse(mountinfo: &[u8]) -> ProcResult<BTreeMap<PathBuf, Mount>> {
+    let mounts = escape(mountinfo).lines().map(MountInfo::from_line).collect::<ProcResult<Vec<_>>>()?;
+    let by_id: HashMap<i32, &MountInfo> = mounts.iter().map(|mount| (mount.mnt_id, mount)).collect();
+    let mut table = BTreeMap::<_, Mount>::new();
+    for mount in &mounts {
+        let shows_the_same = |parent: &&MountInfo| {
+            let below = mount.mount_point.strip_prefix(&parent.mount_point);
+            parent.majmin == mount.majmin
+                && below.is_ok_and(|below| Path::new(&parent.root).join(below) == Path::new(&mount.root))
+        };
+        let entry = table.entry(unescape(mount.mount_point.as_os_str().as_encoded_bytes())).or_default();
+        entry.is_automount = mount.fs_type == "autofs";
+        entry.is_volume |= !by_id.get(&mount.pid).is_some_and(shows_the_same);
     }
     table.retain(|point, _| point.parent().is_some() && !KERNEL_TREES.iter().any(|tree| point.starts_with(tree)));
     Ok(table)
@@ -56,8 +71,6 @@ pub fn unescape(field: &[u8]) -> PathBuf {
 
 #[cfg(test)]
 mod tests {
-    use std::path::Path;
-
     use super::*;
 
     #[test]
@@ -66,6 +79,16 @@ mod tests {
         assert_eq!(
             parse(mountinfo).unwrap().into_keys().collect::<Vec<_>>(),
             [Path::new("/home"), Path::new("/home/a b")]
+        );
+    }
+
+    #[test]
+    fn a_folder_that_is_bound_onto_itself_is_no_volume() {
+        let mountinfo = b"1 0 8:1 / / rw - ext4 a rw\n2 1 8:1 /a /a ro - ext4 a rw\n3 1 8:1 /a /b rw - ext4 a rw\n\
+                          4 1 8:2 / /c rw - xfs b rw\n5 4 8:2 / /c ro - xfs b rw\n";
+        assert_eq!(
+            parse(mountinfo).unwrap().values().map(|mount| mount.is_volume).collect::<Vec<_>>(),
+            [false, true, true]
         );
     }
 

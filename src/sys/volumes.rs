@@ -28,9 +28,9 @@ impl Volumes {
     /// `known` holds the mount points under which homes were last seen, and since when.
     pub fn read<'a>(known: impl Iterator<Item = (&'a Path, SystemTime)>) -> Result<Self, Problem> {
         let table = mounts::table().remedy("mount /proc, then run again")?;
-        let automounts = table.iter().filter(|(_, kind)| *kind == "autofs").map(|(point, _)| point.clone()).collect();
-        let mounted: Vec<PathBuf> = table.into_keys().collect();
-        let is_absent = |point: &Path| point.parent().is_some() && !mounted.iter().any(|other| other == point);
+        let automounts = table.iter().filter(|(_, mount)| mount.is_automount).map(|(point, _)| point.clone()).collect();
+        let mounted = table.iter().filter(|(_, mount)| mount.is_volume).map(|(point, _)| point.clone()).collect();
+        let is_absent = |point: &Path| point.parent().is_some() && !table.contains_key(point);
         let mut absent = Vec::new();
         for (point, file) in declared()? {
             let point = resolve(&point);
