@@ -78,7 +78,8 @@ fn each_fault_planted_in_a_service_is_caught() {
     .concat();
     host.converge(&roster);
     (3773..3776).for_each(|port| drop(host.server(port)));
-    host.pu("doctor").exits(0).says("cluster-access, vault-access").says("oidc-discovery").hides("warning");
+    host.sh("echo ops:words | chpasswd");
+    host.pu("doctor").exits(0).says("cluster-access").says("vault-access").says("oidc-discovery").hides("warning");
 
     host.sh(&format!("{ADMIN} -n books create rolebinding extra --clusterrole admin --user dev1@example.com"));
     assert_caught(&host, "cluster-access", "can get secrets in books");
