@@ -108,8 +108,11 @@ fn everything_that_runs_as_them_ends_stays_ended_and_comes_back_with_them() {
     assert_eq!(host.sh(jobs), before);
     host.pu("offboard dev1 --stage 1").exits(0);
     host.apply();
+    assert_eq!(host.sh("pgrep -au dev1 || true; pgrep -afx 'sleep [0-9]+' || true"), "");
     host.sh("systemctl restart systemd-logind cron atd");
-    assert_eq!(host.sh(&format!("{jobs}; pgrep -u dev1 || true; pgrep -fx 'sleep 900.' || true")), "");
+    assert_eq!(host.sh(&format!("{jobs}; pgrep -afx 'sleep [0-9]+' || true")), "");
+    // A daemon that is starting may hold their UID for a moment.
+    host.until("! pgrep -u dev1");
     assert_ne!(host.ssh("dev1", "true").code, 0);
     host.pu("offboard dev1 --stage cut").exits(0).says("No changes");
 
