@@ -66,5 +66,10 @@ fn outsider(who: Who, database: &Database) -> Option<String> {
 pub fn is_sudoer(name: &str, database: &Database) -> bool {
     database.users.get(name).is_some_and(|entry| entry.uid == Uid::ROOT)
         || database.is_in(name, "sudo")
-        || process::run(process::command("sudo").args(["-n", "-l", "-U", name, "/bin/sh"])).is_ok()
+        || may_run_root_shell(name)
+}
+
+/// By sudo's own word.
+pub fn may_run_root_shell(name: &str) -> bool {
+    process::run(process::command("sudo").args(["-n", "-l", "-U", name, "/bin/sh"])).is_ok()
 }

@@ -10,7 +10,7 @@ use crate::model::{Finding, GroupName, Problem, Tier, Topic, UserName};
 use crate::report::checks::Checks;
 use crate::roster::Member;
 use crate::sys::passwd::SUDO_GROUPS;
-use crate::sys::{pool, process};
+use crate::sys::{pool, process, trust};
 
 pub const SUBJECT: Registration = Registration { observe, topic: Topic::ACCOUNT, occasions: &[] };
 
@@ -46,9 +46,7 @@ fn rules(name: &UserName) -> Result<Option<String>, Problem> {
 
 /// Fails without a rule. Gives what else is in the way.
 fn admin_access(name: &UserName) -> Result<Option<Problem>, Problem> {
-    let gives_root =
-        |_: &String| process::run(process::command("sudo").args(["-n", "-l", "-U", name, "/bin/sh"])).is_ok();
-    let Some(rules) = rules(name)?.filter(gives_root) else {
+    let Some(rules) = rules(name)?.filter(|_| trust::may_run_root_shell(name)) else {
         let remedy = "install sudo, and list the group that sudoers names, such as wheel, under `tiers.admin.groups`";
         return Err(Problem::new("is an admin, and sudo has no rule that makes them root", remedy));
     };
