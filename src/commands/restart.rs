@@ -51,7 +51,7 @@ fn restart(asker: Uid, service: &ServiceName) -> Result<(), Problem> {
         route.profile.uid == asker
             && route.profile.servers.contains_key(service)
             && !route.is_parked
-            && route.closes.is_none_or(|closes| ledger::now() < closes)
+            && route.is_open(ledger::now())
     });
     let user = &route.filter(|_| !holds::exists(asker)).ok_or_else(|| not_theirs(service))?.profile.user;
     let unit = service.unit(user);

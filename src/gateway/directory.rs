@@ -39,16 +39,12 @@ pub struct Directory {
     by_login: HashMap<Login, Rc<Entry>>,
 }
 
-fn is_open(route: &Route, now: Timestamp) -> bool {
-    route.closes.is_none_or(|closes| now < closes)
-}
-
 impl Directory {
     /// Takes over what is open for the routes that stay, and ends the rest.
     pub fn succeed(&self, routes: Routes) -> Self {
         let proxy = routes.proxy.and_then(|proxy| Some((proxy.header.parse().ok()?, proxy.secret)));
         let (mut next, now) = (Self { origin: routes.origin, proxy, ..Self::default() }, Timestamp::now());
-        for route in routes.users.into_values().filter(|route| is_open(route, now)) {
+        for route in routes.users.into_values().filter(|route| route.is_open(now)) {
             let Some(profile) = route.profile.to_header() else { continue };
             // What an old secret let in ends with it.
             let old = self
@@ -70,7 +66,7 @@ impl Directory {
 
     pub fn has_overdue_route(&self) -> bool {
         let now = Timestamp::now();
-        self.entries().any(|entry| !is_open(&entry.route, now))
+        self.entries().any(|entry| !entry.route.is_open(now))
     }
 
     pub fn entries(&self) -> impl Iterator<Item = &Rc<Entry>> {

@@ -44,6 +44,12 @@ pub struct Route {
     pub profile: Profile,
 }
 
+impl Route {
+    pub fn is_open(&self, now: Timestamp) -> bool {
+        self.closes.is_none_or(|closes| now < closes)
+    }
+}
+
 /// Sessions are tied to it. A route that is lost and given back has a new one, so they do not return with it.
 #[derive(Clone, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
 #[serde(transparent)]
