@@ -26,15 +26,19 @@ fn reads_as(name: &[u8], other: &[u8]) -> bool {
     name.len() == other.len() && name.iter().map(plain).eq(other.iter().map(plain))
 }
 
+fn remove_where(headers: &mut HeaderMap, is_unwanted: impl Fn(&&HeaderName) -> bool) {
+    while let Some(name) = headers.keys().find(&is_unwanted).cloned() {
+        headers.remove(name);
+    }
+}
+
 pub fn clean_request(headers: &mut HeaderMap, directory: &Directory) {
     let is_ours = |name: &&HeaderName| {
         let name = name.as_str().as_bytes();
         name.get(..OUR_PREFIX.len()).is_some_and(|start| reads_as(start, OUR_PREFIX.as_bytes()))
             || directory.proxy.as_ref().is_some_and(|(login, _)| reads_as(name, login.as_ref()))
     };
-    while let Some(name) = headers.keys().find(is_ours).cloned() {
-        headers.remove(name);
-    }
+    remove_where(headers, is_ours);
     cookies::hide_ours(headers);
 }
 
@@ -51,9 +55,7 @@ fn keep_private(headers: &mut HeaderMap) {
         let name = name.as_str();
         name.ends_with("-cache-control") || name == "surrogate-control" || name.starts_with("x-accel-")
     };
-    while let Some(name) = headers.keys().find(outranks_it).cloned() {
-        headers.remove(name);
-    }
+    remove_where(headers, outranks_it);
     let private = HeaderValue::from_static("private");
     if !headers.contains_key(CACHE_CONTROL) {
         headers.insert(CACHE_CONTROL, private);
