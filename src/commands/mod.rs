@@ -118,6 +118,12 @@ impl Invocation {
         Ok(context)
     }
 
+    /// For a command whose whole answer is one message.
+    fn say(&self, message: &str) -> Exit {
+        self.print(&serde_json::json!({"message": message}), |out| writeln!(out, "{message}"));
+        Exit::Done
+    }
+
     /// What a changing command starts with. A dry run takes no lock.
     fn begin(&self) -> Result<(Option<Lock>, Context), Vec<Finding>> {
         require_root()?;

@@ -16,9 +16,7 @@ pub fn run(invocation: &Invocation, user: Option<&UserName>) -> Outcome {
         return Err(refuse(Problem::new("this host has no gateway", remedy)));
     }
     if invocation.dry_run {
-        let message = "This is a dry run, so no link is made.";
-        invocation.print(&serde_json::json!({"message": message}), |out| writeln!(out, "{message}"));
-        return Ok(Exit::Done);
+        return Ok(invocation.say("This is a dry run, so no link is made."));
     }
     let link = links::ask(&LinkRequest { user, by: privilege::caller() }).map_err(&refuse)?;
     invocation.print(&link, |out| writeln!(out, "{}", link.url.expose()));

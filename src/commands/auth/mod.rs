@@ -5,7 +5,6 @@ mod flow;
 mod status;
 mod surroundings;
 
-use std::io::Write;
 use std::path::Path;
 
 use nix::unistd::User;
@@ -43,7 +42,7 @@ pub fn run(invocation: &Invocation, request: Request<'_>) -> Outcome {
             Status::observe(&user).map_err(&refuse)?.show(invocation);
             return Ok(Exit::Done);
         }
-        _ if invocation.dry_run => return Ok(say(invocation, "This is a dry run, so nothing is changed.")),
+        _ if invocation.dry_run => return Ok(invocation.say("This is a dry run, so nothing is changed.")),
         Request::Login { provider: Provider::Git, key_file, .. } => {
             key_file.map(edit::read_key).transpose().map(Edit::GitKey)
         }
@@ -57,12 +56,7 @@ pub fn run(invocation: &Invocation, request: Request<'_>) -> Outcome {
         Request::Source(source) => Ok(Edit::Source(source)),
     };
     let message = edit.and_then(|edit| perform(&user, edit, "the command line")).map_err(&refuse)?;
-    Ok(say(invocation, &message))
-}
-
-fn say(invocation: &Invocation, message: &str) -> Exit {
-    invocation.print(&serde_json::json!({"message": message}), |out| writeln!(out, "{message}"));
-    Exit::Done
+    Ok(invocation.say(&message))
 }
 
 fn ask_for_login(provider: Provider, kind: Option<Kind>) -> Result<Edit, Problem> {
