@@ -70,6 +70,7 @@ impl<'a> Subject<'a> for SshAccess<'a> {
         let changing =
             plan.members.iter().filter(|member| !member.user.ssh_keys.is_empty() && self.is_changing(member));
         let changing: Vec<_> = changing.map(|member| (member.account.clone(), &member.user.ssh_keys)).collect();
+        let has_work = !changing.is_empty();
         let carry_out = Box::new(move |run: &mut Run| {
             let sshd = Sshd::observe();
             for (account, keys) in changing {
@@ -78,7 +79,9 @@ impl<'a> Subject<'a> for SshAccess<'a> {
                 }
             }
         });
-        plan.steps.batches.push(Batch { phase: Phase::Homes, changes: Vec::new(), carry_out });
+        if has_work {
+            plan.steps.batches.push(Batch { phase: Phase::Homes, changes: Vec::new(), carry_out });
+        }
         if let Err(problem) = &self.aged {
             plan.steps.fail(None, Topic::SSH, problem.clone());
         }
