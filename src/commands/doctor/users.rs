@@ -90,7 +90,7 @@ pub fn check(context: &Context, plan: &RunPlan<'_>, checks: &mut Checks) {
         }
         verdicts
     });
-    // A home that is not mounted is closed to everyone, for now. The plan has named it.
+    // A home that is not mounted only looks closed. The plan has named it.
     let lacks_homes = plan.members.iter().any(|member| context.check_mounted(&member.account.home).is_err());
     for (member, verdicts) in members.iter().zip(verdicts) {
         for (subject, check, problem) in verdicts {

@@ -116,7 +116,7 @@ fn try_device_code(oidc: &Oidc, endpoint: &str, options: ClientOptions<'_>) -> R
     let reply = Web::new("the OIDC issuer", endpoint, None, options)?.post_form(endpoint, &form)?;
     if reply.status == 429 {
         let remedy = "wait, or raise Authentik's `throttle.providers.oauth2.device`";
-        return Err(Problem::new("the issuer gives this host no more device codes for now", remedy));
+        return Err(Problem::new("the issuer is throttling this host's requests for device codes", remedy));
     }
     let made = reply.json();
     if text_at(&made, "/device_code").is_empty() {
