@@ -12,3 +12,10 @@ pub struct Account {
     pub gid: Gid,
     pub home: PathBuf,
 }
+
+impl Account {
+    /// The one account in a person's pod.
+    pub fn in_pod(name: &UserName) -> Self {
+        Self { name: name.clone(), uid: Uid::POD, gid: Gid(Uid::POD.0), home: PathBuf::from("/home").join(&**name) }
+    }
+}

@@ -8,8 +8,21 @@ pub struct Digest(String);
 
 impl Digest {
     pub fn of(content: impl AsRef<[u8]>) -> Self {
-        let nibbles = Sha256::digest(content).into_iter().flat_map(|byte| [byte >> 4, byte & 15]);
+        Self::finish(Sha256::new_with_prefix(content))
+    }
+
+    pub fn of_stream(mut content: impl std::io::Read) -> std::io::Result<Self> {
+        let mut hash = Sha256::new();
+        std::io::copy(&mut content, &mut hash).map(|_| Self::finish(hash))
+    }
+
+    pub fn finish(hash: Sha256) -> Self {
+        let nibbles = hash.finalize().into_iter().flat_map(|byte| [byte >> 4, byte & 15]);
         Self(nibbles.filter_map(|nibble| char::from_digit(nibble.into(), 16)).collect())
+    }
+
+    pub fn as_str(&self) -> &str {
+        &self.0
     }
 
     /// Enough of it to tell a handful of files apart by name.

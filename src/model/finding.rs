@@ -28,6 +28,7 @@ impl Topic {
     pub const VAULT: Self = Self("vault");
     pub const CLUSTER: Self = Self("cluster");
     pub const GROUP: Self = Self("group");
+    pub const POD: Self = Self("pod");
 }
 
 impl fmt::Display for Topic {

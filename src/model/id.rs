@@ -31,6 +31,8 @@ number!(
 
 impl Uid {
     pub const ROOT: Self = Self(0);
+    /// Everyone's number inside their own pod. It is a system one, so no person on a host has it.
+    pub const POD: Self = Self(65532);
 
     /// Below 1000 are daemons; 60001 to 65535 holds systemd's dynamic users and `nobody`.
     pub fn is_system(self) -> bool {
@@ -40,4 +42,6 @@ impl Uid {
 
 impl Port {
     pub const DISPATCHER: Self = Self(3780);
+    /// Where the page listens inside a pod.
+    pub const POD_PAGE: Self = Self(3780);
 }

@@ -261,7 +261,7 @@ macro_rules! with_constants {
     )*};
 }
 
-with_constants!(VaultPath, VaultTree, Label, Identifier);
+with_constants!(VaultPath, VaultTree, Label, Identifier, Namespace);
 
 impl Login {
     /// Whether one Authentik account could answer to both. That does not make them one person.
@@ -280,6 +280,23 @@ impl GroupName {
         [sudoers, "docker", "code-shared"].map(|name| Self(name.to_owned())).into()
     }
 }
+
+checked_text!(
+    ImageName,
+    "an image's name",
+    "write it as `registry.example.com/workstation:1`, without a scheme or a login",
+    "^[A-Za-z0-9][A-Za-z0-9_./:@-]*$",
+    |text| word(text, 512, "_./:@-")
+        && !text.contains("//")
+        && text.split_once('@').is_none_or(|(_, digest)| digest.starts_with("sha"))
+);
+checked_text!(
+    StorageClass,
+    "a storage class",
+    "use lower-case letters, digits, `.` and `-`, as `kubectl get storageclass` shows it",
+    "^[a-z0-9]([a-z0-9.-]*[a-z0-9])?$",
+    |text| text.len() <= 253 && text.split('.').all(|part| label(part, "-"))
+);
 
 impl ServiceName {
     /// The per-user server, which every roster has.

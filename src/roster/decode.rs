@@ -162,6 +162,13 @@ macro_rules! choice {
         #[derive(Clone, Copy, Debug, PartialEq, Eq)]
         pub enum $name { $($variant,)* }
 
+        impl $name {
+            #[allow(dead_code, reason = "not every choice is written out again")]
+            pub fn as_str(self) -> &'static str {
+                match self { $(Self::$variant => $word,)* }
+            }
+        }
+
         impl $crate::roster::decode::Decode for $name {
             fn decode(node: &$crate::roster::yaml::Node, reader: &mut $crate::roster::decode::Reader<'_>) -> Option<Self> {
                 reader.choice(node, &[$(($word, Self::$variant)),*])

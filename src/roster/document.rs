@@ -8,6 +8,7 @@ use super::decode::{Decode, Reader, section};
 use super::gateway::Gateway;
 use super::locator::GitUrl;
 use super::machine::{Capacity, Host, Offboard};
+use super::pods::Pods;
 use super::sections::{Inherit, PortRange, Repo, Service, TierGrants, TierName};
 use super::shared::{Authentik, Kubernetes, Vault};
 use super::user::{User, Users};
@@ -42,6 +43,8 @@ section! {
         gateway: Option<Gateway>,
         /// Limits, so that one user cannot use up the host.
         capacity: Option<Capacity>,
+        /// Where and how the workstations of those with `runtime: pod` run.
+        pods: Option<Pods>,
     }
 }
 
@@ -71,6 +74,7 @@ impl Roster {
             }
         }
         self.relate_credentials(node, reader);
+        self.relate_pods(node, reader);
         for (name, service) in &self.services {
             let mut refuse =
                 |cause: String, remedy: &str| reader.report(line("services", name), Problem::new(cause, remedy));

@@ -3,11 +3,13 @@
 mod credentials;
 mod decode;
 mod document;
+mod excerpt;
 mod gateway;
 mod last_day;
 mod locator;
 mod machine;
 mod member;
+mod pods;
 mod problems;
 mod sections;
 mod shared;
@@ -22,11 +24,13 @@ use std::path::{Path, PathBuf};
 
 pub use credentials::*;
 pub use document::Roster;
+pub use excerpt::ExcerptFiles;
 pub use gateway::{Gateway, Listen, Proxy};
 pub use last_day::LastDay;
 pub use locator::{GitUrl, WebUrl};
 pub use machine::*;
 pub use member::{Grantee, HomeStage, Member};
+pub use pods::Pods;
 pub use sections::*;
 pub use shared::*;
 pub use this_host::{Placement, ThisHost};
@@ -44,6 +48,10 @@ pub fn named(argument: Option<&Path>) -> Option<PathBuf> {
     Some(std::path::absolute(&path).unwrap_or(path))
 }
 
+pub fn base_override() -> Option<PathBuf> {
+    variable("WORKSTATION_CONFIG_BASE")
+}
+
 fn variable(name: &str) -> Option<PathBuf> {
     std::env::var_os(name).filter(|value| !value.is_empty()).map(PathBuf::from)
 }
@@ -59,7 +67,7 @@ pub fn read(path: &Path) -> Result<Roster, Vec<Problem>> {
     })?;
     let folder = real.parent().unwrap_or(&real);
     let mut roster: Roster = parse(&text::read(path).map_err(|problem| vec![problem])?, path, folder)?;
-    if let (Some(inherit), Some(base)) = (&mut roster.inherit, variable("WORKSTATION_CONFIG_BASE")) {
+    if let (Some(inherit), Some(base)) = (&mut roster.inherit, base_override()) {
         inherit.base = Some(folder.join(base).components().collect());
     }
     Ok(roster)

@@ -11,6 +11,7 @@ use super::last_day::LastDay;
 use super::this_host::{Placement, ThisHost};
 use super::yaml::Node;
 use crate::ledger::{Claim, Identity};
+use crate::model::Runtime;
 use crate::model::{
     Checked, CredentialSource, Email, FullName, HostName, Kind, KubeUser, Login, Namespace, Problem, RepoName, SshKey,
     Tier, Uid, UserName, quoted,
@@ -98,7 +99,9 @@ section! {
         credential_refs: BTreeMap<Kind, Reference>,
         /// Whether their own logins follow them to other hosts.
         credential_source: CredentialSource = CredentialSource::Shared,
-        /// The hosts on which they have an account; all, without it.
+        /// `host`: an account here. `pod`: a pod in the cluster, and no account.
+        runtime: Runtime = Runtime::Host,
+        /// The hosts on which they have an account, or through which they reach their pod; all, without it.
         hosts: Option<BTreeSet<HostName>>,
     }
 }
