@@ -11,6 +11,7 @@ mod home;
 mod host;
 mod ledger;
 mod model;
+mod pod;
 mod report;
 mod roster;
 mod sandbox;

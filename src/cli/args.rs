@@ -5,7 +5,7 @@ use clap::{Args, Parser, Subcommand};
 
 use super::checked::checked;
 use super::credentials::{Auth, Creds};
-use crate::commands::{page, rehearse, restart, watch};
+use crate::commands::{page, pod, rehearse, restart, watch};
 use crate::gateway;
 use crate::home::inherit::launch;
 use crate::home::worker;
@@ -89,7 +89,7 @@ pub enum Command {
         #[arg(long, value_name = "ARCHIVE")]
         from: PathBuf,
     },
-    /// Bring an existing account exactly to its tier, or undo that
+    /// Bring someone exactly to their tier, move them between host and pod, or undo that
     Cutover(Cutover),
     /// Keep and rotate the credentials that users are given
     #[command(subcommand)]
@@ -130,6 +130,8 @@ pub enum Command {
     Restart,
     #[command(name = firewall::COMMAND, hide = true)]
     KeepPorts,
+    #[command(name = crate::pod::COMMAND, hide = true, subcommand)]
+    Pod(pod::Part),
     #[command(name = "__manual", hide = true)]
     Manual { share: PathBuf },
 }

@@ -13,7 +13,7 @@ use nix::sys::stat::{Mode, umask};
 
 use self::args::{Cli, Command, Converge, Cutover, Import, Offboard};
 use crate::commands::{
-    Exit, Invocation, Outcome, apply, auth, creds, cutover, doctor, import, init, offboard, open, page, prepare,
+    Exit, Invocation, Outcome, apply, auth, creds, cutover, doctor, import, init, offboard, open, page, pod, prepare,
     refusal, rehearse, restart, restore, setup, status, validate, watch,
 };
 use crate::engine::Options;
@@ -139,6 +139,7 @@ fn dispatch(cli: &Cli, invocation: &Invocation) -> Outcome {
         Command::Open { user } => open::run(invocation, user.as_ref()),
         Command::Gateway => served(gateway::serve()),
         Command::Page => served(page::serve()),
+        Command::Pod(part) => pod::run(part),
         Command::Restart => served(restart::serve()),
         Command::KeepPorts => firewall::keep().map(|()| Exit::Done).map_err(refusal(Topic::GATEWAY)),
         Command::Watch => watch::run(invocation),

@@ -105,6 +105,13 @@ impl Figures {
             self.expiring,
         );
         metrics.gauge("users", "The roster's users on this host.", context.users().len());
+        if context.roster.pods.is_some() {
+            metrics.gauge(
+                "pod_users",
+                "The roster's users who reach a pod through this host.",
+                context.pod_users().len(),
+            );
+        }
         metrics.gauges("servers", "Users' servers, as the last run found them.", "state", self.servers);
         let tools = setup::tool_drift(context);
         metrics.gauge(

@@ -10,6 +10,7 @@ pub mod init;
 pub mod offboard;
 pub mod open;
 pub mod page;
+pub mod pod;
 pub mod prepare;
 pub mod rehearse;
 pub mod restart;

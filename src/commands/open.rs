@@ -11,6 +11,10 @@ use crate::{host, sandbox};
 pub fn run(invocation: &Invocation, user: Option<&UserName>) -> Outcome {
     let refuse = refusal(Topic::GATEWAY);
     let user = user.cloned().map_or_else(own_name, Ok).map_err(&refuse)?;
+    if crate::pod::is_inside() {
+        let remedy = format!("ask an admin to run `provision-users open {user}` on the host");
+        return Err(refuse(Problem::new("a pod cannot ask the gateway for a link", remedy)));
+    }
     if !host::gateway::is_enabled() && !sandbox::is_inside() {
         let remedy = "an admin adds `gateway: {}` to the roster, and runs `provision-users apply`";
         return Err(refuse(Problem::new("this host has no gateway", remedy)));

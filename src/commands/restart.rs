@@ -11,7 +11,10 @@ use nix::sys::socket::{getsockopt, sockopt};
 
 use crate::ledger::{self, holds};
 use crate::model::{Checked, Problem, Remedy, ServiceName, Uid};
+use crate::pod;
 use crate::report::log;
+use crate::sys::dir::Attributes;
+use crate::sys::files;
 use crate::sys::lock::AccessLock;
 use crate::sys::systemd::{self, Activity};
 use crate::web::routes::Routes;
@@ -31,7 +34,11 @@ pub fn ask(service: &ServiceName) -> Result<String, Problem> {
         stream.shutdown(std::net::Shutdown::Write)?;
         anyhow::Ok(serde_json::from_reader::<_, Result<(), Problem>>(stream)?)
     };
-    exchange().context("cannot ask for the restart").remedy("ask an admin to run `provision-users apply`")??;
+    if pod::is_inside() {
+        files::write(&pod::standing::restart_request(service), b"", Attributes::PRIVATE)?;
+    } else {
+        exchange().context("cannot ask for the restart").remedy("ask an admin to run `provision-users apply`")??;
+    }
     Ok(format!("`{service}` is restarting, with your present logins and variables."))
 }
 
@@ -48,12 +55,16 @@ fn restart(asker: Uid, service: &ServiceName) -> Result<(), Problem> {
     let _lock = AccessLock::acquire();
     let routes = Routes::load()?.unwrap_or_default();
     let route = routes.users.values().find(|route| {
-        route.profile.uid == asker
+        route.is_of_account(asker)
             && route.profile.servers.contains_key(service)
             && !route.is_parked
             && route.is_open(ledger::now())
     });
-    let user = &route.filter(|_| !holds::exists(asker)).ok_or_else(|| not_theirs(service))?.profile.user;
+    let user = &route
+        .filter(|route| !holds::exists(&route.profile.user, asker))
+        .ok_or_else(|| not_theirs(service))?
+        .profile
+        .user;
     let unit = service.unit(user);
     // A run leaves the unit disabled while the host is at its ceiling of active users.
     let is_running = systemd::activities(std::slice::from_ref(&unit))?.get(&unit) == Some(&Activity::Running);

@@ -45,8 +45,9 @@ pub fn publish_departures(invocation: &Invocation) {
     let update = || {
         let found = files::read(Path::new(web::STATUS), files::LIMIT).ok()??;
         let (mut status, context) = (serde_json::from_slice::<Value>(&found.content).ok()?, invocation.context().ok()?);
-        let is_cut =
-            |name: &str| context.ledger.accounts().any(|(cut, record)| **cut == *name && record.offboarding.is_some());
+        let is_cut = |name: &str| {
+            context.ledger.workstations().any(|(cut, record)| **cut == *name && record.offboarding.is_some())
+        };
         status
             .get_mut("users")?
             .as_array_mut()?
@@ -60,7 +61,7 @@ pub fn publish_departures(invocation: &Invocation) {
 }
 
 pub fn of_plan(context: &Context, plan: &RunPlan<'_>) -> Status {
-    let users = context.users();
+    let users: BTreeMap<_, _> = context.served().collect();
     let states: BTreeMap<_, _> =
         plan.steps.states.iter().map(|state| ((&state.user, state.subject), state.word)).collect();
     let row = |(&name, user): (&&UserName, &&User)| {
@@ -68,6 +69,7 @@ pub fn of_plan(context: &Context, plan: &RunPlan<'_>) -> Status {
         Row {
             user: name.clone(),
             tier: user.tier,
+            runtime: context.runtime_of(name, user),
             account: state(Topic::ACCOUNT),
             server: state(Topic::SERVER),
             port: plan.ledger.port(&ServiceName::t3(), name),

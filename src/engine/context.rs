@@ -10,7 +10,8 @@ use super::reconcile::Reconciliation;
 use crate::host::accounts::login::{self, Logins};
 use crate::host::routes;
 use crate::ledger::{self, Ledger, Person, Provenance, Record};
-use crate::model::{Finding, Problem, Topic, UserName};
+use crate::model::{Finding, Problem, Runtime, Topic, UserName};
+use crate::pod::order::Order;
 use crate::roster::{self, Roster, ThisHost, User};
 use crate::sandbox;
 use crate::services::Clients;
@@ -40,6 +41,8 @@ pub struct Context {
     pub distrust: Option<Problem>,
     /// Why a later roster in git is not the one in use.
     pub refusal: Option<Problem>,
+    /// Inside a pod, what its host has sent.
+    pub order: Option<Order>,
     volumes: OnceLock<Result<Volumes, Problem>>,
     maps: OnceLock<routes::Observation>,
     listeners: OnceLock<Result<Listeners, Problem>>,
@@ -54,6 +57,15 @@ impl Context {
     /// With a roster that lists nobody, and has every part off.
     pub fn without_roster() -> Result<Self, Vec<Finding>> {
         Self::blank()?.with_ledger(Ledger::load())
+    }
+
+    /// Inside a pod. Its ledger is the user's to damage, and is then only forgotten.
+    pub fn in_pod() -> Result<Self, Vec<Finding>> {
+        let order = Order::load().map_err(|problem| Finding::errors(Topic::POD, [problem]))?;
+        let roster =
+            roster::read(&Order::roster_path()).map_err(|problems| Finding::errors(Topic::ROSTER, problems))?;
+        let ledger = Ledger::load().map(|(ledger, _)| ledger).unwrap_or_default();
+        Ok(Self { roster, ledger, order: Some(order), ..Self::blank()? })
     }
 
     /// For a hold, which must not wait for a roster or a ledger to be mended. It has whichever of them can be read,
@@ -112,6 +124,7 @@ impl Context {
             rehearsal: sandbox::is_inside(),
             distrust: None,
             refusal: None,
+            order: None,
             volumes: OnceLock::new(),
             maps: OnceLock::new(),
             listeners: OnceLock::new(),
@@ -127,9 +140,36 @@ impl Context {
         self.roster.users.iter().filter(|(name, user)| !self.has_expired(user) && !self.ledger.is_held(name))
     }
 
-    /// Those of them who belong on this host.
+    /// Those of them who work on this host, or reach their pod through it.
+    pub fn served(&self) -> impl Iterator<Item = (&UserName, &User)> {
+        self.wanted().filter(|(_, user)| user.is_on(&self.host))
+    }
+
+    /// Where their home is. The roster decides only for someone who has none yet, since a move takes a `cutover`.
+    pub fn runtime_of(&self, name: &UserName, user: &User) -> Runtime {
+        match self.ledger.people.get(name) {
+            Some(person) if person.account().is_some() => Runtime::Host,
+            Some(person) if person.pod.is_some() => Runtime::Pod,
+            _ if self.database.users.get(&**name).is_some_and(|entry| !entry.uid.is_system()) => Runtime::Host,
+            _ => user.runtime,
+        }
+    }
+
+    pub fn is_moving(&self, name: &UserName) -> bool {
+        self.ledger.people.get(name).is_some_and(|person| person.moving().is_some())
+    }
+
+    fn working_in(&self, runtime: Runtime) -> BTreeMap<&UserName, &User> {
+        self.served().filter(|(name, user)| self.runtime_of(name, user) == runtime && !self.is_moving(name)).collect()
+    }
+
+    /// Those who have an account here, or are to.
     pub fn users(&self) -> BTreeMap<&UserName, &User> {
-        self.wanted().filter(|(_, user)| user.is_on(&self.host)).collect()
+        self.working_in(Runtime::Host)
+    }
+
+    pub fn pod_users(&self) -> BTreeMap<&UserName, &User> {
+        self.working_in(Runtime::Pod)
     }
 
     /// The entry under an account's name, unless it describes someone else.
@@ -149,8 +189,8 @@ impl Context {
             .ledger
             .people
             .iter()
-            .filter(|(name, person)| person.account().is_some() && self.is_leaving(name, person));
-        leaving.filter_map(|(name, person)| Some((name, person.account()?)))
+            .filter(|(name, person)| person.workstation().is_some() && self.is_leaving(name, person));
+        leaving.filter_map(|(name, person)| Some((name, person.workstation()?)))
     }
 
     pub fn volumes(&self) -> Result<&Volumes, Problem> {
@@ -176,12 +216,12 @@ impl Context {
         ClientOptions { trust: self.trust(), patience: self.roster.service_timeout(), read_only: self.rehearsal }
     }
 
-    /// A roster that root would not obey must not choose where root's tokens are sent.
+    /// A roster that root would not obey must not choose where root's tokens are sent. A pod asks no service.
     pub fn clients(&self) -> Clients<'_> {
-        Clients::new(self.distrust.is_none().then_some(&self.roster), self.client_options())
+        Clients::new((self.distrust.is_none() && self.order.is_none()).then_some(&self.roster), self.client_options())
     }
 
     pub fn trust(&self) -> Trust<'_> {
-        if self.distrust.is_some() { Trust::Waived } else { Trust::Checked(&self.database) }
+        if self.distrust.is_some() || self.order.is_some() { Trust::Waived } else { Trust::Checked(&self.database) }
     }
 }

@@ -3,10 +3,12 @@
 use std::collections::BTreeMap;
 
 use super::context::Context;
+use super::plan::{Obstacle, RunPlan};
 use crate::home::clone;
-use crate::model::{Problem, ServiceName};
-use crate::roster::Member;
-use crate::web::routes::{Profile, Route, RouteId, Server};
+use crate::host::routes;
+use crate::model::{Account, Mark, Problem, ServiceName, Tier, Topic, UserName, listed};
+use crate::roster::{HomeStage, Member, Service, User};
+use crate::web::routes::{Profile, Route, RouteId, Routes, Server};
 
 /// It stays the same route as `old`, with its sessions, while the same login leads to the same account.
 pub fn route_of(
@@ -36,5 +38,64 @@ pub fn route_of(
             clones: roster.repo.iter().flat_map(|repo| clone::orders(user, repo)).map(|order| order.path()).collect(),
             memory_limit_bytes: budget.map(|megabytes| u64::from(megabytes.0) << 20),
         },
+        pod: None,
     })
+}
+
+fn pod_route(
+    context: &Context,
+    name: &UserName,
+    user: &User,
+    mark: &Mark,
+    old: Option<&Route>,
+) -> Result<Route, Problem> {
+    let (roster, ports) = (&context.roster, context.roster.ports_in_pod(name));
+    let services = roster.all_services().into_iter().filter(|(_, settings)| settings.is_for(name));
+    // Only the pod knows what its image has.
+    let server = |(service, settings): (ServiceName, Service)| {
+        let server =
+            Server { port: ports.get(&service).copied(), is_web: settings.web || service.is_t3(), is_installed: true };
+        (service, server)
+    };
+    let member = Member { user, account: Account::in_pod(name), home: HomeStage::Existing };
+    let mut route =
+        route_of(context, &member, services.map(server).collect(), old.filter(|old| old.pod.as_ref() == Some(mark)))?;
+    route.pod = Some(mark.clone());
+    route.profile.memory_limit_bytes = roster.pods.as_ref().map(|section| u64::from(section.memory_mb.0) << 20);
+    Ok(route)
+}
+
+/// While the cluster cannot be read, each route goes on leading to the pod that it did.
+pub fn pod_routes(
+    context: &Context,
+    published: &Routes,
+    plan: &mut RunPlan<'_>,
+) -> Result<BTreeMap<UserName, Route>, Problem> {
+    let mut old: BTreeMap<_, _> = published.users.iter().filter(|(_, route)| route.pod.is_some()).collect();
+    let mut routes = BTreeMap::new();
+    for (name, user) in context.pod_users() {
+        let old = old.remove(name).filter(|old| old.login == user.authentik_user);
+        let mark = plan.pods.get(name).map(|pod| &pod.mark).or_else(|| old?.pod.as_ref());
+        let route = match plan.blocks.get(name) {
+            None => mark.map(|mark| pod_route(context, name, user, mark, old)).transpose()?,
+            Some(block) if block.obstacle >= Obstacle::AnotherPerson => None,
+            Some(_) => old.filter(|old| old.profile.tier != Tier::Admin || user.tier == Tier::Admin).cloned(),
+        };
+        routes.extend(route.map(|route| (name.clone(), route)));
+    }
+    // What is left has only dropped out of the roster.
+    old.retain(|name, _| {
+        let is_uncut =
+            context.ledger.people.get(*name).is_some_and(|it| it.pod.is_some() && it.offboarding().is_none());
+        is_uncut && context.roster.users.get(*name).is_none_or(|user| !user.is_on(&context.host))
+    });
+    if routes::is_mass_removal(old.len(), published.users.len()) && !plan.options.allow_mass_removal {
+        let (going, all) = (old.len(), published.users.len());
+        let cause =
+            format!("the roster would drop {going} of {all} routes ({}), so none is dropped", listed(old.keys()));
+        let remedy = "check that the roster is whole; if it is, run with --allow-mass-removal";
+        plan.steps.fail(None, Topic::GATEWAY, Problem::new(cause, remedy));
+        routes.extend(old.into_iter().map(|(name, route)| (name.clone(), route.clone())));
+    }
+    Ok(routes)
 }

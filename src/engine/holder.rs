@@ -8,7 +8,7 @@ use super::context::Context;
 use crate::gated::Procedure;
 use crate::host::presence::Presence;
 use crate::ledger::{Ledger, Person, Record};
-use crate::model::{Account, Email, Finding, KubeUser, Login, Problem, UserName};
+use crate::model::{Account, Email, Finding, KubeUser, Login, Problem, Runtime, UserName};
 use crate::roster::{Grantee, User};
 
 #[derive(Debug)]
@@ -64,7 +64,7 @@ impl Holder {
 
     fn new(ledger: &Ledger, name: &UserName, staying: &[(&UserName, &User)]) -> Option<Self> {
         let person = ledger.people.get(name)?;
-        let record = person.account()?;
+        let record = person.workstation()?;
         let is_them = |other: &UserName, user: &User| {
             person.is_known_as(if other == name { user.claim() } else { user.claim().by_login_alone() })
         };
@@ -103,6 +103,10 @@ impl Holder {
 
     pub fn name(&self) -> &UserName {
         &self.account.name
+    }
+
+    pub fn runtime(&self) -> Runtime {
+        self.record.runtime()
     }
 
     pub fn presence(&self) -> Presence {

@@ -83,7 +83,8 @@ fn refuse_abandoned_home(context: &Context, name: &UserName) -> Result<(), Probl
 
 /// Refuses a roster entry whose account here is someone else's.
 pub fn check_claim(context: &Context, name: &UserName) -> Result<(), Problem> {
-    let known = context.ledger.people.get(name).filter(|person| person.account().is_some()).and_then(Person::identity);
+    let known =
+        context.ledger.people.get(name).filter(|person| person.workstation().is_some()).and_then(Person::identity);
     match known.zip(context.roster.users.get(name)) {
         Some((known, user)) if !known.is(user.claim()) => Err(passing(name, &known.login, user)),
         _ => Ok(()),
@@ -134,7 +135,9 @@ impl<'a> Others<'a> {
         }
         let is_same = known.is_some_and(|known| known.is(user.claim()));
         match known {
-            Some(known) if !is_same && ledger.account(name).is_some() => return Err(passing(name, &known.login, user)),
+            Some(known) if !is_same && ledger.workstation(name).is_some() => {
+                return Err(passing(name, &known.login, user));
+            }
             Some(_) => {}
             None => {
                 let traces = evidence(self.context, name);
@@ -168,7 +171,7 @@ impl<'a> Others<'a> {
         let login = &user.authentik_user;
         let is_namesake = |(other, person): &&(&UserName, &Person)| {
             let is_uncut =
-                person.account().is_some() && person.offboarding().is_none_or(|progress| progress.cut.is_none());
+                person.workstation().is_some() && person.offboarding().is_none_or(|progress| progress.cut.is_none());
             let is_alike = person.identity().is_some_and(|known| known.login.local_part() == login.local_part());
             *other != name && is_uncut && is_alike && !person.is_known_as(user.claim().by_login_alone())
         };
@@ -212,7 +215,7 @@ struct Rival<'a> {
 impl Rival<'_> {
     fn may_still_use_grants(self) -> bool {
         self.is_listed
-            || self.person.account().is_some()
+            || self.person.workstation().is_some()
                 && self.person.offboarding().is_none_or(|progress| progress.revoked.is_none())
     }
 

@@ -5,7 +5,8 @@ use std::collections::{BTreeMap, BTreeSet};
 use super::steps::Steps;
 use crate::host::units::Servers;
 use crate::ledger::Ledger;
-use crate::model::{Change, Ports, Problem, ServiceName, Topic, UserName};
+use crate::model::{Change, Mark, Ports, Problem, ServiceName, Topic, UserName};
+use crate::pod::order::Handed;
 use crate::roster::{Grantee, Member};
 
 #[derive(Clone, Copy, Debug, Default)]
@@ -22,6 +23,8 @@ pub enum Obstacle {
     NameInUse,
     /// The account is someone else's, so no route leads there either.
     AnotherPerson,
+    /// The cluster knows of a pod or a cut that the ledger did not, so this run was planned without it.
+    Recalled,
 }
 
 #[derive(Debug)]
@@ -29,6 +32,16 @@ pub struct Block {
     pub obstacle: Obstacle,
     pub topic: Topic,
     pub problem: Problem,
+}
+
+/// Someone whose pod exists, or is about to.
+#[derive(Debug)]
+pub struct PodMember {
+    pub mark: Mark,
+    /// By this host. Any other only leads to it.
+    pub is_managed: bool,
+    /// The credentials, once that subject has planned, and whether it could read them all.
+    pub handed: (Handed, bool),
 }
 
 #[derive(Default)]
@@ -47,6 +60,7 @@ pub struct RunPlan<'a> {
     pub withholds_grants: bool,
     /// Those who have an account here, or will. The accounts come early in the list of subjects, and settle this.
     pub members: Vec<Member<'a>>,
+    pub pods: BTreeMap<&'a UserName, PodMember>,
     /// The ports that can be relied on.
     pub ports: Ports,
     pub servers: Servers,

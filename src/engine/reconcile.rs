@@ -34,10 +34,10 @@ impl Reconciliation<'_> {
     /// Tells whether the ledger has changed.
     pub fn run(mut self, provenance: Provenance) -> Result<(bool, Vec<Finding>), Problem> {
         self.follow_renames();
-        for (uid, hold) in holds::load()? {
+        for (key, hold) in holds::load()? {
             match hold {
                 Ok(hold) => self.has_changed |= hold.enter(self.ledger),
-                Err(problem) => self.keep_damaged_hold(uid, problem),
+                Err(problem) => self.keep_damaged_hold(&key, problem),
             }
         }
         if provenance == Provenance::Missing {
@@ -81,9 +81,9 @@ impl Reconciliation<'_> {
         (is_listed || has_our_comment || entry.home == record.home).then_some(new)
     }
 
-    fn keep_damaged_hold(&mut self, uid: Uid, problem: Problem) {
-        let name = self.ledger.accounts().find(|(_, record)| record.uid == uid).map(|(name, _)| name.clone());
-        if let Some(record) = name.as_ref().and_then(|name| self.ledger.account_mut(name)) {
+    fn keep_damaged_hold(&mut self, key: &holds::Key, problem: Problem) {
+        let name = key.holder(self.ledger);
+        if let Some(record) = name.as_ref().and_then(|name| self.ledger.person_mut(name).workstation_mut()) {
             let begun = Offboarding { login_before: Some(LoginState::open()), ..Offboarding::default() };
             self.has_changed |= !std::mem::replace(&mut record.offboarding.get_or_insert(begun).hold, true);
         }
@@ -158,12 +158,16 @@ impl Reconciliation<'_> {
             };
             let (name, uid) = (manifest.account.name.clone(), manifest.account.uid);
             let is_back = self.database.users.get(&*name).is_some_and(|entry| entry.uid == uid)
-                || self.ledger.people.values().any(|person| person.uids().any(|held| held == uid));
+                || self.ledger.people.values().any(|person| person.uids().any(|held| held == uid))
+                || uid == Uid::POD
+                    && self.ledger.everyone().any(|(other, person)| *other == name && person.former().had_pod);
             if is_back {
                 continue;
             }
             let mut person = manifest.person();
             person.close_account();
+            person.close_pod();
+            person.relocation = None;
             self.ledger.take_departed(&name, uid).into_iter().for_each(|past| person.include(past));
             self.ledger.departed.push(Departed { name, person });
             self.has_changed = true;

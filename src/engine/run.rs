@@ -33,7 +33,8 @@ fn work(account: &Account, steps: &[Step<Job>]) -> Vec<Outcome> {
 impl Run {
     /// A hold does not wait for this run to end, so each step looks for one.
     pub fn may_serve(&self, user: &UserName) -> bool {
-        !self.blocked.contains(user) && !self.ledger.account(user).is_some_and(|record| holds::exists(record.uid))
+        !self.blocked.contains(user)
+            && !self.ledger.workstation(user).is_some_and(|record| holds::exists(user, record.uid))
     }
 
     pub fn may_make(&self, change: &Change) -> bool {

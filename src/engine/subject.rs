@@ -32,6 +32,8 @@ pub enum Occasion {
     Archive,
     /// `destroy`, once the archive has been checked.
     Destroy,
+    /// The run inside a pod, for its one home.
+    PodHome,
 }
 
 pub type Boxed<'a> = Box<dyn Subject<'a> + 'a>;

@@ -9,10 +9,10 @@ use super::plan::{Options, RunPlan};
 use super::run::{Jobs, Run};
 use super::steps::{Batch, Phase, Steps};
 use super::subject::{Boxed, Home, Occasion, Scope};
-use super::subjects::SUBJECTS;
+use super::subjects;
 use crate::home::{self, worker::Job};
 use crate::ledger::{Ledger, Person};
-use crate::model::{Finding, Problem, Step, Topic, UserName};
+use crate::model::{Finding, Problem, Runtime, Step, Topic, UserName};
 use crate::report::Report;
 use crate::roster::{HomeStage, Member};
 use crate::services::Clients;
@@ -27,21 +27,31 @@ pub struct Subjects<'a> {
 }
 
 pub fn plan<'a>(context: &'a Context, clients: &'a Clients<'a>, options: Options) -> RunPlan<'a> {
-    Subjects::observe(Scope { context, clients }).plan(options)
+    Subjects::observe(Scope { context, clients }, Runtime::Host).plan(options)
 }
 
 /// Only the machine-wide layer, which is the same whoever is listed.
 pub fn plan_machine<'a>(context: &'a Context, clients: &'a Clients<'a>) -> RunPlan<'a> {
     let mut plan = blank_plan(context, Options::default());
-    for (_, subject) in each_for(Scope { context, clients }, Occasion::Setup) {
+    for (_, subject) in each_for(Scope { context, clients }, Occasion::Setup, Runtime::Host) {
         subject.plan(&mut plan);
     }
     plan
 }
 
+/// Inside a pod: its one home.
+pub fn plan_pod_home<'a>(context: &'a Context, clients: &'a Clients<'a>) -> RunPlan<'a> {
+    let mut plan = blank_plan(context, Options::default());
+    let all =
+        each_for(Scope { context, clients }, Occasion::PodHome, Runtime::Host).map(|(_, subject)| subject).collect();
+    super::pods::inside::plan(context, &mut plan);
+    Subjects { context, all }.plan_homes(&mut plan);
+    plan
+}
+
 /// Each is read only when its turn comes, so that no service delays what comes before it.
-pub fn each_for(scope: Scope<'_>, occasion: Occasion) -> impl Iterator<Item = (Topic, Boxed<'_>)> {
-    let concerned = SUBJECTS.iter().filter(move |subject| subject.occasions.contains(&occasion));
+pub fn each_for(scope: Scope<'_>, occasion: Occasion, runtime: Runtime) -> impl Iterator<Item = (Topic, Boxed<'_>)> {
+    let concerned = subjects::of(runtime).iter().filter(move |subject| subject.occasions.contains(&occasion));
     concerned.filter_map(move |subject| Some((subject.topic, (subject.observe)(scope, Some(occasion))?)))
 }
 
@@ -58,9 +68,10 @@ fn blank_plan(context: &Context, options: Options) -> RunPlan<'_> {
 }
 
 impl<'a> Subjects<'a> {
-    pub fn observe(scope: Scope<'a>) -> Self {
+    /// With [`Runtime::Pod`], only those that someone in a pod can hold.
+    pub fn observe(scope: Scope<'a>, runtime: Runtime) -> Self {
         // The services mostly wait, so there are more threads than cores.
-        let observed = pool::map(SUBJECTS, 6, |subject| (subject.observe)(scope, None));
+        let observed = pool::map(subjects::of(runtime), 6, |subject| (subject.observe)(scope, None));
         Self { context: scope.context, all: observed.into_iter().flatten().collect() }
     }
 
@@ -74,6 +85,7 @@ impl<'a> Subjects<'a> {
     pub fn plan(&self, options: Options) -> RunPlan<'a> {
         let mut plan = self.identify(options);
         plan.grantees.retain(|grantee| !plan.blocks.contains_key(grantee.name));
+        plan.pods.retain(|name, _| !plan.blocks.contains_key(name));
         for (name, block) in &plan.blocks {
             plan.steps.fail(*name, block.topic, block.problem.clone());
             for topic in [Topic::ACCOUNT, Topic::CLUSTER, Topic::GROUP] {

@@ -3,10 +3,11 @@
 use std::path::{Path, PathBuf};
 
 use crate::ledger::{self, Ledger};
-use crate::model::{Change, Digest, Effect, Observed, Plan, Problem, Topic, Uid};
+use crate::model::{Change, Digest, Effect, Observed, Plan, Problem, Topic};
 use crate::secrets::scan;
 use crate::sys::dir::Attributes;
 use crate::sys::files::{self, StoredFile};
+use crate::sys::privilege;
 
 #[derive(Debug)]
 pub struct Wanted<'a> {
@@ -55,7 +56,7 @@ pub fn plan(wanted: &Wanted<'_>, found: &Observed<StoredFile>, ledger: &mut Ledg
         Observed::Unknown(problem) => return plan.fail(None, subject, problem.clone()),
         Observed::Absent => Change::new(Effect::Add, None, subject, format!("write {path}")),
         Observed::Present(found) if found.content == content.as_bytes() => {
-            if (found.mode, found.uid) == (attributes.mode, Uid::ROOT) {
+            if (found.mode, found.uid) == (attributes.mode, privilege::own_uid()) {
                 return ledger.files.settle(path, digest);
             }
             Change::new(Effect::Update, None, subject, format!("make {path} root's, with mode {:04o}", attributes.mode))

@@ -11,7 +11,7 @@ use crate::sys::systemd::{self, Activity, UNIT_DIR};
 use crate::sys::trust::Trust;
 use crate::sys::{files, process};
 
-const T3_TEMPLATE: &str = include_str!("../../systemd/t3-serve@.service");
+pub const T3_TEMPLATE: &str = include_str!("../../systemd/t3-serve@.service");
 const SEARCH_PATH: [&str; 5] = [
     UNIT_DIR,
     "/run/systemd/system",

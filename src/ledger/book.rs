@@ -58,6 +58,15 @@ impl Ledger {
         self.people.iter().filter_map(|(name, person)| Some((name, person.account()?)))
     }
 
+    /// Their account here, or else the one in their pod.
+    pub fn workstation(&self, name: &str) -> Option<&Record> {
+        self.people.get(name)?.workstation()
+    }
+
+    pub fn workstations(&self) -> impl Iterator<Item = (&UserName, &Record)> {
+        self.people.iter().filter_map(|(name, person)| Some((name, person.workstation()?)))
+    }
+
     /// The departed too, each under their last name.
     pub fn everyone(&self) -> impl Iterator<Item = (&UserName, &Person)> {
         self.departed.iter().map(|departed| (&departed.name, &departed.person)).chain(&self.people)
@@ -68,7 +77,7 @@ impl Ledger {
     }
 
     pub fn offboarding_mut(&mut self, name: &str) -> Option<&mut Offboarding> {
-        self.account_mut(name)?.offboarding.as_mut()
+        self.people.get_mut(name)?.workstation_mut()?.offboarding.as_mut()
     }
 
     pub fn is_held(&self, name: &str) -> bool {
@@ -108,14 +117,15 @@ impl Ledger {
     pub fn retire(&mut self, name: &UserName) {
         if let Some(mut person) = self.people.remove(name) {
             person.close_account();
-            (person.mismatch, person.policy) = (None, None);
+            person.close_pod();
+            (person.mismatch, person.policy, person.relocation) = (None, None, None);
             self.departed.push(Departed { name: name.clone(), person });
         }
     }
 
     pub fn was_destroyed(&self, name: &UserName) -> bool {
-        let had_account = |(other, person): (&UserName, &Person)| other == name && person.uids().next().is_some();
-        self.account(name).is_none() && self.everyone().any(had_account)
+        let had_one = |person: &Person| person.uids().next().is_some() || person.former().had_pod;
+        self.workstation(name).is_none() && self.everyone().any(|(other, person)| other == name && had_one(person))
     }
 
     /// Takes out the departed who had this name and this number.
@@ -127,7 +137,7 @@ impl Ledger {
 
     /// Undoes [`Ledger::retire`], from an archive. On another host than theirs, a port may be someone else's.
     pub fn take_back(&mut self, name: &UserName, archived: Person, ports: &BTreeMap<ServiceName, Port>) {
-        let Some(record) = archived.account().cloned() else { return };
+        let Some(record) = archived.workstation().cloned() else { return };
         let mut person = Person::default();
         person.include(archived);
         self.take_departed(name, record.uid).into_iter().for_each(|past| person.include(past));
@@ -139,7 +149,7 @@ impl Ledger {
             self.people.remove(name).into_iter().for_each(|holder| person.include(holder));
         }
         self.retire(name);
-        person.set_account(record);
+        person.set_workstation(record);
         for (service, port) in ports {
             // Version 1 kept a destroyed account's port by its name alone.
             let is_another = |(other, holder): &(&UserName, &Person)| *other != name || holder.identity().is_some();

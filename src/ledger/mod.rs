@@ -5,6 +5,7 @@ pub mod holds;
 mod offboarding;
 mod person;
 mod record;
+mod relocation;
 mod routes;
 mod stored;
 pub mod v1;
@@ -13,6 +14,7 @@ pub use book::{Departed, Ledger};
 pub use offboarding::{LoginState, Offboarding, PasswordState, Stage};
 pub use person::{Claim, Identity, Person};
 pub use record::{Expiry, Origin, Record, Subordinates, Volume, Written};
+pub use relocation::{Relocation, RelocationStage};
 pub use routes::{RouteHistory, RouteTable};
 pub use stored::*;
 
@@ -20,7 +22,9 @@ use crate::model::{Problem, Remedy};
 use crate::sys::files;
 
 const FILE: &str = "ledger.json";
-const VERSION: u32 = 2;
+const VERSION: u32 = 3;
+/// Written while nobody has a pod, so that an earlier release still opens it.
+const VERSION_WITHOUT_PODS: u32 = 2;
 const REMEDY: &str =
     "restore it from a backup, or move it away: a lost ledger costs history, never access, data or ports";
 
@@ -44,15 +48,17 @@ impl Ledger {
 
     pub fn decode(json: &[u8]) -> Result<(Self, Provenance), Problem> {
         // As we write it. That spares a pass over the whole file in each run.
-        let is_current = json.starts_with(format!("{{\"version\":{VERSION},").as_bytes());
-        if is_current || version_of(json, VERSION, REMEDY)? == VERSION {
+        let starts_with = |version: u32| json.starts_with(format!("{{\"version\":{version},").as_bytes());
+        let is_current = starts_with(VERSION_WITHOUT_PODS) || starts_with(VERSION);
+        if is_current || version_of(json, VERSION, REMEDY)? >= VERSION_WITHOUT_PODS {
             return Ok((parse(json, REMEDY)?, Provenance::Stored));
         }
         Ok((parse::<v1::Ledger>(json, REMEDY)?.migrate(), Provenance::Migrated))
     }
 
     pub fn save(&self) -> Result<(), Problem> {
-        save(&state_path(FILE), VERSION, self)
+        let has_pods = self.people.values().any(|person| person.pod.is_some() || person.relocation.is_some());
+        save(&state_path(FILE), if has_pods { VERSION } else { VERSION_WITHOUT_PODS }, self)
     }
 }
 

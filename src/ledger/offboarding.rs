@@ -67,6 +67,11 @@ impl Offboarding {
         self.revoked.map(|_| Stage::Revoke).or(self.cut.map(|_| Stage::Cut))
     }
 
+    /// For the name of the archive.
+    pub fn stamp(&self) -> String {
+        [self.cut, self.restored].into_iter().flatten().map(super::stamp).collect::<Vec<_>>().join("-")
+    }
+
     /// When the grace period after the cut ends.
     pub fn destroyable_from(&self, grace_days: u32) -> Option<Timestamp> {
         self.cut?.checked_add(jiff::SignedDuration::from_hours(24 * i64::from(grace_days))).ok()

@@ -8,6 +8,8 @@ use serde_json::Value;
 
 use super::offboarding::Offboarding;
 use super::record::{Record, Subordinates};
+use super::relocation::Relocation;
+use crate::model::Runtime;
 use crate::model::{Digest, Email, Gid, KubeUser, Login, Namespace, Port, Problem, ServiceName, Tier, Uid, UserName};
 
 /// Names and numbers change only through the methods here, which keep the old value in `former`.
@@ -19,6 +21,12 @@ pub struct Person {
     /// `None` if they work on other hosts, or their account here is destroyed.
     #[serde(skip_serializing_if = "Option::is_none")]
     account: Option<Record>,
+    /// The account in their pod, whichever host manages that.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub pod: Option<Box<Record>>,
+    /// The last one, finished or not.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub relocation: Option<Box<Relocation>>,
     #[serde(skip_serializing_if = "BTreeMap::is_empty")]
     ports: BTreeMap<ServiceName, Port>,
     #[serde(skip_serializing_if = "Former::is_empty")]
@@ -70,6 +78,8 @@ pub struct Former {
     pub homes: BTreeSet<PathBuf>,
     pub subordinates: Subordinates,
     pub ports: BTreeSet<Port>,
+    #[serde(skip_serializing_if = "std::ops::Not::not")]
+    pub had_pod: bool,
 }
 
 impl Former {
@@ -138,6 +148,11 @@ impl Person {
         self.identity.as_ref().is_some_and(|identity| identity.is(claim))
     }
 
+    /// Whether something that another host, or an earlier run, noted as `owner`'s is theirs.
+    pub fn has_been(&self, owner: &Identity) -> bool {
+        self.logins().any(|login| owner.is(Claim::of(login)))
+    }
+
     pub fn account(&self) -> Option<&Record> {
         self.account.as_ref()
     }
@@ -146,8 +161,28 @@ impl Person {
         self.account.as_mut()
     }
 
+    /// Their account here, or else the one in their pod.
+    pub fn workstation(&self) -> Option<&Record> {
+        self.account.as_ref().or(self.pod.as_deref())
+    }
+
+    pub fn workstation_mut(&mut self) -> Option<&mut Record> {
+        self.account.as_mut().or(self.pod.as_deref_mut())
+    }
+
+    pub fn set_workstation(&mut self, record: Record) {
+        match record.runtime() {
+            Runtime::Host => self.set_account(record),
+            Runtime::Pod => self.pod = Some(Box::new(record)),
+        }
+    }
+
     pub fn offboarding(&self) -> Option<&Offboarding> {
-        self.account.as_ref()?.offboarding.as_ref()
+        self.workstation()?.offboarding.as_ref()
+    }
+
+    pub fn close_pod(&mut self) {
+        self.former.had_pod |= self.pod.take().is_some();
     }
 
     pub fn ports(&self) -> &BTreeMap<ServiceName, Port> {
@@ -310,7 +345,9 @@ impl Person {
     /// Takes over all of another record of the same person, as their past.
     pub fn include(&mut self, mut other: Self) {
         other.close_account();
+        other.close_pod();
         self.include_names(&other);
+        self.former.had_pod |= other.former.had_pod;
         self.former.freed_names.append(&mut other.former.freed_names);
         self.held_credentials.append(&mut other.held_credentials);
         self.former.uids.append(&mut other.former.uids);

@@ -7,6 +7,7 @@ use std::path::PathBuf;
 use serde::{Deserialize, Serialize};
 
 use super::offboarding::Offboarding;
+use crate::model::Runtime;
 use crate::model::{Account, Digest, Gid, Uid, UserName};
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
@@ -61,6 +62,14 @@ impl Record {
             offboarding: None,
             awaits_logins: false,
         }
+    }
+
+    pub fn of_pod(name: &UserName) -> Self {
+        Self::new(&Account::in_pod(name), Origin::Created)
+    }
+
+    pub fn runtime(&self) -> Runtime {
+        if self.uid == Uid::POD { Runtime::Pod } else { Runtime::Host }
     }
 
     pub fn account(&self, name: &UserName) -> Account {

@@ -11,7 +11,7 @@ use serde::{Deserialize, Serialize};
 use super::text::{self, BOLD};
 use super::{Report, count, tally};
 use crate::ledger::{self, Stage};
-use crate::model::{Change, Finding, Port, Problem, RepoName, Tier, UserName, Version, listed};
+use crate::model::{Change, Finding, Port, Problem, RepoName, Runtime, Tier, UserName, Version, listed};
 
 #[derive(Debug, Serialize)]
 pub struct Status {
@@ -81,6 +81,7 @@ pub struct Pending {
 pub struct Row {
     pub user: UserName,
     pub tier: Tier,
+    pub runtime: Runtime,
     pub account: Option<&'static str>,
     pub server: Option<&'static str>,
     pub port: Option<Port>,

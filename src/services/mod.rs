@@ -9,6 +9,7 @@ use std::sync::OnceLock;
 
 use self::authentik::Authentik;
 use self::kubernetes::Cluster;
+use self::kubernetes::pods::Workstations;
 use self::transport::ClientOptions;
 use self::vault::Vault;
 use crate::model::Problem;
@@ -38,7 +39,17 @@ impl<'a> Clients<'a> {
     }
 
     pub fn cluster(&self) -> Reached<'_, Cluster> {
-        let section = self.roster?.kubernetes.as_ref().filter(|section| section.rbac != Rbac::None)?;
+        self.roster?.kubernetes.as_ref().filter(|section| section.rbac != Rbac::None)?;
+        self.any_cluster()
+    }
+
+    pub fn pods(&self) -> Option<Result<Workstations<'_>, Problem>> {
+        let section = self.roster?.pods.as_ref()?;
+        Some(self.any_cluster()?.map(|cluster| Workstations::new(cluster, section)))
+    }
+
+    fn any_cluster(&self) -> Reached<'_, Cluster> {
+        let section = self.roster?.kubernetes.as_ref()?;
         let (path, server) = (section.kubeconfig.as_ref()?, section.server.as_ref());
         Some(self.cluster.get_or_init(|| Cluster::connect(path, server, self.options)).as_ref().map_err(Clone::clone))
     }

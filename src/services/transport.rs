@@ -1,5 +1,6 @@
 //! What every service's client shares: a time budget, bounded retries, bounded replies, and TLS that is always checked.
 
+use std::io;
 use std::path::Path;
 use std::sync::{Mutex, MutexGuard, PoisonError};
 use std::time::{Duration, Instant};
@@ -94,6 +95,12 @@ impl Connection {
         let result =
             ended.unwrap_or_else(|| Err(anyhow::anyhow!("no answer within {} seconds", self.patience.as_secs())));
         result.map_err(|error| state.failed.insert(self.explain(&error)).clone())
+    }
+
+    /// For one read or write of a stream, which may rightly wait much longer than a request.
+    pub fn pump<T>(&self, patience: Duration, work: impl Future<Output = io::Result<T>>) -> io::Result<T> {
+        let runtime = self.runtime.as_ref().ok_or(io::ErrorKind::NotConnected)?;
+        runtime.block_on(async { tokio::time::timeout(patience, work).await? })
     }
 
     /// Every request passes here first. A login, its end and an access review are the only POSTs that change nothing.

@@ -17,6 +17,7 @@ pub mod processes;
 pub mod raw;
 pub mod sockets;
 pub mod systemd;
+pub mod tar;
 pub mod text;
 pub mod trust;
 pub mod unit_files;

@@ -13,6 +13,11 @@ pub fn is_root() -> bool {
     Uid::effective().is_root()
 }
 
+/// Root's on a host, and the user's in a pod.
+pub fn own_uid() -> crate::model::Uid {
+    crate::model::Uid(Uid::effective().as_raw())
+}
+
 /// The person behind this root process: the one who ran sudo, else the one who logged in.
 pub fn caller() -> String {
     let login = || {
@@ -22,9 +27,12 @@ pub fn caller() -> String {
     std::env::var("SUDO_USER").ok().filter(|name| name != "root").or_else(login).unwrap_or_else(|| "root".to_owned())
 }
 
-/// Makes this process `account` for good.
+/// Makes this process `account` for good. In a pod it is that already.
 pub fn drop_to(account: &Account) -> anyhow::Result<()> {
     let (uid, gid) = (Uid::from_raw(account.uid.0), Gid::from_raw(account.gid.0));
+    if !is_root() && own_uid() == account.uid {
+        return Ok(prctl::set_pdeathsig(Signal::SIGKILL)?);
+    }
     let parent = unistd::getppid();
     // Without a controlling terminal, nothing that runs as the user can type into root's.
     unistd::setsid().context("cannot leave the caller's session")?;

@@ -12,7 +12,7 @@ use crate::model::{Problem, Remedy};
 pub const UNIT_DIR: &str = "/etc/systemd/system";
 const REMEDY: &str = "see `systemctl status` and `journalctl -b`, then run again";
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, serde::Serialize, serde::Deserialize)]
 pub enum Activity {
     Running,
     Starting,

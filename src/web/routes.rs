@@ -11,7 +11,7 @@ use serde::{Deserialize, Serialize};
 
 use crate::ledger;
 use crate::model::{
-    Digest, FullName, Gid, Login, Namespace, Port, Problem, ServiceName, Tier, Uid, UserName, random_token,
+    Digest, FullName, Gid, Login, Mark, Namespace, Port, Problem, ServiceName, Tier, Uid, UserName, random_token,
 };
 use crate::sys::dir::Attributes;
 use crate::sys::files;
@@ -42,9 +42,17 @@ pub struct Route {
     /// The first moment without access.
     pub closes: Option<Timestamp>,
     pub profile: Profile,
+    /// Present if it leads to a pod, which must bear this mark.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub pod: Option<Mark>,
 }
 
 impl Route {
+    /// Whether it leads to this account of the host. All pods have one number, which is nobody's here.
+    pub fn is_of_account(&self, uid: Uid) -> bool {
+        self.pod.is_none() && self.profile.uid == uid
+    }
+
     pub fn is_open(&self, now: Timestamp) -> bool {
         self.closes.is_none_or(|closes| now < closes)
     }

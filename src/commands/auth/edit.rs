@@ -78,7 +78,9 @@ pub fn perform(user: &User, edit: Edit, by: &str) -> Result<String, Problem> {
 fn carry_out(user: &User, edit: Edit) -> Result<String, Problem> {
     let home = user.dir.as_path();
     let before = Logins::load(home)?;
-    let reach = if before.source() == CredentialSource::Shared {
+    let reach = if crate::pod::is_inside() {
+        "This concerns only this pod."
+    } else if before.source() == CredentialSource::Shared {
         "Your other hosts follow at their next run."
     } else {
         "This concerns only this host."

@@ -2,10 +2,12 @@
 
 use std::time::{Duration, Instant};
 
+use crate::engine::{self, Context, Scope};
 use crate::home::tools;
 use crate::host::presence::Presence;
-use crate::model::{Account, Problem, listed};
+use crate::model::{Account, Problem, Uid, listed};
 use crate::roster::Roster;
+use crate::services::kubernetes::pods::condition::Condition;
 use crate::sys::processes::Process;
 
 /// Their servers, and their own systemd.
@@ -18,18 +20,26 @@ pub fn own_units(roster: &Roster, account: &Account) -> Vec<String> {
         .collect()
 }
 
-pub fn wait(roster: &Roster, presence: &Presence, patience: Duration) -> Result<(), Problem> {
-    let account = &presence.account;
-    let units = own_units(roster, account);
+/// The processes that show it, in words.
+fn work(context: &Context, account: &Account) -> Result<String, Problem> {
+    let name = &account.name;
+    if account.uid == Uid::POD {
+        let clients = context.clients();
+        let pods = engine::pods::workstations(Scope { context, clients: &clients })?;
+        let is_running = Condition::of(pods.find(name)?.pod.as_ref()) == Condition::Running;
+        return Ok(if is_running { listed(pods.visit(name).report()?.work) } else { String::new() });
+    }
+    let units = own_units(&context.roster, account);
     // Their servers always run. A terminal or an agent inside one is work.
-    let is_work = |process: &Process| {
-        process.has_terminal
-            || tools::ALL.iter().any(|tool| tool.program == process.name)
-            || !units.iter().any(|unit| process.is_in(unit))
-    };
+    let is_work = |process: &Process| tools::is_at_work(process) || !units.iter().any(|unit| process.is_in(unit));
+    let presence = Presence::of(account, &context.ledger.people.get(name).cloned().unwrap_or_default());
+    Ok(listed(presence.processes()?.into_iter().filter(is_work)))
+}
+
+pub fn wait(context: &Context, account: &Account, patience: Duration) -> Result<(), Problem> {
     let (start, mut announced) = (Instant::now(), false);
     loop {
-        let why = match presence.processes().map(|running| listed(running.into_iter().filter(is_work))) {
+        let why = match work(context, account) {
             Ok(work) if work.is_empty() => return Ok(()),
             Ok(work) => work,
             Err(problem) => problem.cause,
@@ -43,6 +53,6 @@ pub fn wait(roster: &Roster, presence: &Presence, patience: Duration) -> Result<
         if !std::mem::replace(&mut announced, true) {
             tracing::warn!("{} is busy; waiting up to {} seconds", account.name, patience.as_secs());
         }
-        std::thread::sleep(Duration::from_millis(250));
+        std::thread::sleep(Duration::from_millis(if account.uid == Uid::POD { 2000 } else { 250 }));
     }
 }

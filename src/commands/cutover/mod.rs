@@ -14,9 +14,8 @@ use crate::engine::{self, Context, Excess, Goal, Holder, Obstacle, Options, Scop
 use crate::gated::Procedure;
 use crate::home::swap::{self, Becomes, Before, Made, Place};
 use crate::home::worker::{self, Job, Task};
-use crate::host::presence::Presence;
 use crate::ledger::{self, Ledger, Origin, Record};
-use crate::model::{Account, Change, Digest, Problem, Tier, Topic, UserName};
+use crate::model::{Account, Change, Digest, Problem, Runtime, Tier, Topic, Uid, UserName};
 use crate::report::Report;
 use crate::roster::{Grantee, User};
 use crate::sys::lock::Lock;
@@ -36,10 +35,8 @@ pub fn run(invocation: &Invocation, request: Request<'_>) -> Outcome {
     // The long wait holds no lock. The short look after it, under the lock, is the one that counts.
     let wait = |context: &Context, patience: Option<Duration>| {
         let (account, _) = admit(context, &request, invocation.dry_run)?;
-        let presence = Presence::of(&account, &context.ledger.people.get(name).cloned().unwrap_or_default());
-        patience
-            .filter(|_| !invocation.dry_run)
-            .map_or(Ok(()), |patience| idle::wait(&context.roster, &presence, patience))
+        let patience = patience.filter(|_| !invocation.dry_run && !context.is_moving(name));
+        patience.map_or(Ok(()), |patience| idle::wait(context, &account, patience))
     };
     super::require_root()?;
     wait(&invocation.context()?, request.wait).map_err(&refuse)?;
@@ -49,7 +46,8 @@ pub fn run(invocation: &Invocation, request: Request<'_>) -> Outcome {
     let (account, _) = admit(&context, &request, invocation.dry_run).map_err(&refuse)?;
     let (clients, holder, grantee);
     clients = context.clients();
-    let subjects = Subjects::observe(Scope { context: &context, clients: &clients });
+    let scope = Scope { context: &context, clients: &clients };
+    let subjects = Subjects::observe(scope, if account.uid == Uid::POD { Runtime::Pod } else { Runtime::Host });
     let mut ledger;
     (holder, grantee, ledger) = identify(&context, &subjects, &account).map_err(&refuse)?;
     let cutover =
@@ -66,13 +64,25 @@ pub fn run(invocation: &Invocation, request: Request<'_>) -> Outcome {
 
 fn admit<'a>(context: &'a Context, request: &Request<'_>, dry_run: bool) -> Result<(Account, &'a User), Problem> {
     let name = request.user;
-    let user = context.users().get(name).copied();
+    let user = context.served().find(|(other, _)| *other == name).map(|(_, user)| user);
     let user = user.ok_or_else(|| {
         Problem::new(
             format!("{name} is not in the roster for this host, has expired, or is held"),
             "list them with the tier that they should have",
         )
     })?;
+    if !request.rollback {
+        if user.tier != Tier::Admin && context.database.is_in_sudo_group(name) {
+            spare_last_admin(context, name)?;
+        }
+        confirmed(name, request.confirm, dry_run)?;
+    }
+    if let Some(record) = context.ledger.workstation(name).filter(|_| context.is_moving(name)) {
+        return Ok((record.account(name), user));
+    }
+    if context.runtime_of(name, user) == Runtime::Pod {
+        return Ok((Account::in_pod(name), user));
+    }
     let entry = context.database.users.get(&**name).filter(|entry| !entry.uid.is_system());
     let entry = entry.ok_or_else(|| {
         Problem::new(
@@ -81,12 +91,6 @@ fn admit<'a>(context: &'a Context, request: &Request<'_>, dry_run: bool) -> Resu
         )
     })?;
     context.check_mounted(&entry.home)?;
-    if !request.rollback {
-        if user.tier != Tier::Admin && context.database.is_in_sudo_group(name) {
-            spare_last_admin(context, name)?;
-        }
-        confirmed(name, request.confirm, dry_run)?;
-    }
     Ok((entry.account(name), user))
 }
 
@@ -100,7 +104,7 @@ fn identify<'a>(
     if let Some(block) = plan.blocks.remove(name).filter(|block| block.obstacle != Obstacle::Mismatch) {
         return Err(block.problem);
     }
-    if plan.ledger.account(name).is_none_or(|record| record.uid != account.uid) {
+    if account.uid != Uid::POD && plan.ledger.account(name).is_none_or(|record| record.uid != account.uid) {
         if let Some((other, _)) = plan.ledger.accounts().find(|(_, record)| record.uid == account.uid) {
             return Err(Problem::new(
                 format!("UID {} is that of {other}", account.uid),
@@ -115,6 +119,18 @@ fn identify<'a>(
         .ok_or_else(|| Problem::new(format!("the ledger does not know {name}"), "run `provision-users apply` first"))?;
     holder.account = account.clone();
     Ok((holder, grantee, plan.ledger))
+}
+
+/// The routine run, for one person.
+fn converge(invocation: &Invocation, name: &UserName, lock: &Lock, report: &mut Report) {
+    match invocation.context() {
+        Ok(context) => {
+            let clients = context.clients();
+            let plan = engine::plan(&context, &clients, Options::default());
+            report.merge(engine::apply_for(name, lock, &context, &clients, plan));
+        }
+        Err(findings) => report.findings.extend(findings),
+    }
 }
 
 fn describe(name: &UserName, place: &Place) -> Option<Change> {
@@ -163,6 +179,9 @@ impl Cutover<'_, '_> {
     /// Adds to `record` each place in the home that it does not have yet.
     fn survey_home(&self, record: &mut Rollback) -> Result<(), Problem> {
         let (context, account) = (self.context, &self.holder.account);
+        if self.holder.runtime() == Runtime::Pod {
+            return Ok(());
+        }
         let others = context
             .database
             .users
@@ -221,13 +240,9 @@ impl Cutover<'_, '_> {
         }
         let mut report = procedure.attempt_all(ledger);
         report.keep(ledger.save());
-        match invocation.context() {
-            Ok(context) => {
-                let clients = context.clients();
-                let plan = engine::plan(&context, &clients, Options::default());
-                report.merge(engine::apply_for(name, lock, &context, &clients, plan));
-            }
-            Err(findings) => report.findings.extend(findings),
+        converge(invocation, name, lock, &mut report);
+        if holder.runtime() == Runtime::Pod && report.errors() == 0 {
+            restart::renew_pod(context, holder, ledger, &mut report);
         }
         if is_recorded && report.errors() == 0 {
             report.keep(Rollback { finished: true, ..record }.save(holder));
@@ -255,11 +270,13 @@ impl Cutover<'_, '_> {
         let remains = vec![format!(
             "whatever they changed since the cutover; where that was in the way, its name now ends in .after-cutover-{stamp}"
         )];
-        procedure.add(Change::update(name, Topic::HOME, "put the home back as it was"), move |_| {
-            let undo =
-                |place| worker::run_one(&holder.account, &Job::Undo(place, made.clone(), stamp.clone())).map(drop);
-            places.into_iter().try_for_each(undo)
-        });
+        if holder.runtime() == Runtime::Host {
+            procedure.add(Change::update(name, Topic::HOME, "put the home back as it was"), move |_| {
+                let undo =
+                    |place| worker::run_one(&holder.account, &Job::Undo(place, made.clone(), stamp.clone())).map(drop);
+                places.into_iter().try_for_each(undo)
+            });
+        }
         if self.lock.is_none() {
             return Ok((procedure.describe(), remains));
         }

@@ -5,7 +5,7 @@ mod users;
 
 use super::{Exit, Invocation, Outcome, require_root};
 use crate::engine::{Options, Scope, Subjects};
-use crate::model::{Finding, Problem, Topic};
+use crate::model::{Finding, Problem, Runtime, Topic};
 use crate::report::checks::Checks;
 use crate::report::count;
 
@@ -13,7 +13,7 @@ pub fn run(invocation: &Invocation) -> Outcome {
     require_root()?;
     let context = invocation.context()?;
     let clients = context.clients();
-    let subjects = Subjects::observe(Scope { context: &context, clients: &clients });
+    let subjects = Subjects::observe(Scope { context: &context, clients: &clients }, Runtime::Host);
     let plan = subjects.plan(Options::default());
     let mut checks = Checks { findings: plan.steps.findings.clone(), ..Checks::default() };
 

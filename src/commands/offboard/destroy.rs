@@ -14,8 +14,8 @@ use crate::host::accounts::login::Shadow;
 use crate::host::accounts::subordinates::Table;
 use crate::host::archive::{self, Inventory, Manifest, Owner, Sources, own_volume};
 use crate::host::{accounts, ports};
-use crate::ledger::{self, Origin, holds};
-use crate::model::{Account, Change, Problem, Remedy, ServiceName, Topic, Uid, listed};
+use crate::ledger::{self, Origin, RelocationStage, holds};
+use crate::model::{Account, Change, Problem, Remedy, Runtime, ServiceName, Topic, Uid, listed};
 use crate::report::Progress;
 use crate::sys::{files, mounts, trust};
 
@@ -34,6 +34,7 @@ impl CheckedCopy {
     }
 }
 
+/// For someone who is moving to a pod, it ends only the account: their credentials and their name stay theirs.
 pub fn plan<'a>(scope: Scope<'a>, holder: &'a Holder) -> Result<Excess<'a>, Problem> {
     let (context, name, account) = (scope.context, holder.name(), &holder.account);
     if holder.record.origin == Origin::External {
@@ -49,7 +50,8 @@ pub fn plan<'a>(scope: Scope<'a>, holder: &'a Holder) -> Result<Excess<'a>, Prob
         excess.procedure.warn(name, Topic::ACCOUNT, Problem::new(cause, "if it lies elsewhere, keep it by hand"));
     }
     let take = |occasion, excess: &mut Excess<'a>| {
-        engine::each_for(scope, occasion).try_for_each(|(_, subject)| subject.excess(holder, Goal::Destroyed, excess))
+        engine::each_for(scope, occasion, Runtime::Host)
+            .try_for_each(|(_, subject)| subject.excess(holder, Goal::Destroyed, excess))
     };
     take(Occasion::Archive, &mut excess)?;
     let (mail, env_files) = (mail_of(holder), env_files_of(context, holder));
@@ -59,7 +61,10 @@ pub fn plan<'a>(scope: Scope<'a>, holder: &'a Holder) -> Result<Excess<'a>, Prob
     excess
         .remains
         .push(format!("any file outside the home that UID {} owns; that number is never given out again", account.uid));
-    take(Occasion::Destroy, &mut excess)?;
+    let is_moving = holder.person.moving().is_some();
+    if !is_moving {
+        take(Occasion::Destroy, &mut excess)?;
+    }
 
     let doomed = archive::doomed_path(&account.home);
     if let Some(point) = own_volume::mount_point(&account.home) {
@@ -86,8 +91,12 @@ pub fn plan<'a>(scope: Scope<'a>, holder: &'a Holder) -> Result<Excess<'a>, Prob
         accounts::delete(name, account.gid, permit)?;
         env_files.iter().try_for_each(|file| files::remove(file))?;
         files::remove_tree(&holder.presence().shelf)?;
-        holds::remove(account.uid)?;
-        ledger.retire(name);
+        if is_moving {
+            ledger.person_mut(name).arrive_in_pod(name);
+        } else {
+            holds::remove(name, &holder.person)?;
+            ledger.retire(name);
+        }
         Ok(())
     });
     Ok(excess)
@@ -120,10 +129,10 @@ fn plan_archive<'a>(
 ) -> Result<Rc<CheckedCopy>, Problem> {
     let (name, folder) = (holder.name(), &context.roster.offboard.archive_dir);
     let progress = holder.record.offboarding.clone().unwrap_or_default();
-    let stamp =
-        [progress.cut, progress.restored].into_iter().flatten().map(ledger::stamp).collect::<Vec<_>>().join("-");
-    let path =
-        progress.archive.clone().unwrap_or_else(|| free_name(folder, &format!("{name}-{stamp}"), holder.account.uid));
+    let path = progress
+        .archive
+        .clone()
+        .unwrap_or_else(|| free_name(folder, &format!("{name}-{}", progress.stamp()), holder.account.uid));
     let copy = Rc::new(CheckedCopy { path, inventory: OnceCell::new() });
     // The home is whole or gone, never half deleted. While it is whole, it is archived afresh.
     let is_whole = home.is_some() && context.database.users.contains_key(&**name);
@@ -145,6 +154,9 @@ fn plan_archive<'a>(
         let _ = written.inventory.set(write_archive(&written.path, &manifest, &holder.presence().shelf, trees)?);
         if let Some(progress) = ledger.offboarding_mut(name) {
             progress.archive = Some(written.path.clone());
+        }
+        if let Some(relocation) = ledger.person_mut(name).moving_mut() {
+            (relocation.stage, relocation.account_archive) = (RelocationStage::Copied, Some(written.path.clone()));
         }
         ledger.save()
     });
@@ -222,7 +234,7 @@ fn refuse_mounts(home: &Path) -> Result<(), Problem> {
     }
 }
 
-fn check_folder(context: &Context, folder: &Path, home: Option<&Path>) -> Result<(), Problem> {
+pub fn check_folder(context: &Context, folder: &Path, home: Option<&Path>) -> Result<(), Problem> {
     context.check_mounted(folder)?;
     let existing = folder.ancestors().find_map(|above| above.canonicalize().ok()).unwrap_or_default();
     if home.is_some_and(|home| existing.starts_with(home)) {
@@ -255,6 +267,7 @@ fn manifest(context: &Context, holder: &Holder, home: Option<&Path>) -> Result<M
         subgids: ranges.gids,
         env_files: ports.keys().filter_map(env_file).collect(),
         ports,
+        fingerprint: None,
         owner: Owner::Person(Box::new(holder.person.clone())),
     })
 }

@@ -43,7 +43,7 @@ fn select(context: &Context, options: Options) -> (Vec<UserName>, Vec<Finding>) 
             _ => {}
         }
     }
-    let uncut = context.ledger.accounts().filter(|(_, record)| record.offboarding.is_none()).count();
+    let uncut = context.ledger.workstations().filter(|(_, record)| record.offboarding.is_none()).count();
     if routes::is_mass_removal(new.len(), uncut) && !options.allow_mass_removal {
         let cause = format!("{} of {uncut} accounts are due ({}), so none of them is cut", new.len(), listed(&new));
         let remedy =

@@ -7,23 +7,34 @@ use crate::host::accounts::login::Shadow;
 use crate::host::accounts::subordinates::Table;
 use crate::host::ports;
 use crate::ledger::{self, Identity, Ledger, Offboarding, Origin, Record, Stage};
-use crate::model::{Checked, Login, Problem, Tier, UserName};
+use crate::model::{Checked, Login, Problem, Runtime, Tier, UserName};
 use crate::sys::privilege;
 
 /// Refuses, or notes in `ledger` that the offboarding has begun.
 pub fn admit(context: &Context, request: &Request<'_>, dry_run: bool, ledger: &mut Ledger) -> Result<Holder, Problem> {
     let name = request.user;
     let entry = context.database.users.get(&**name);
-    if entry.is_some_and(|entry| entry.uid.is_system()) {
+    let is_in_pod = match ledger.workstation(name) {
+        Some(record) => record.runtime() == Runtime::Pod,
+        None => context.roster.users.get(name).is_some_and(|user| context.runtime_of(name, user) == Runtime::Pod),
+    };
+    if entry.is_some_and(|entry| entry.uid.is_system()) && !is_in_pod {
         return Err(Problem::new(format!("`{name}` is a system account"), "name a person's account"));
     }
     let is_staying = match ledger.people.get(name) {
         Some(person) => !context.is_leaving(name, person),
-        None => context.users().contains_key(name),
+        None => context.served().any(|(other, _)| other == name),
     };
     if is_staying && !request.hold {
         let remedy = "take their entry out first; in an emergency, add --hold";
         return Err(Problem::new(format!("{name} is still in the roster"), remedy));
+    }
+    if context.is_moving(name) && !(request.hold && request.stage == Stage::Cut) {
+        let remedy = format!("with their entry in the roster, end it with `provision-users cutover {name} --rollback`");
+        return Err(Problem::new(format!("the move of {name} between host and pod was cut short"), remedy));
+    }
+    if is_in_pod {
+        return admit_in_pod(context, request, dry_run, ledger);
     }
     let mut record = match ledger.account(name) {
         Some(record) => record.clone(),
@@ -68,6 +79,23 @@ pub fn admit(context: &Context, request: &Request<'_>, dry_run: bool, ledger: &m
         history.withdraw(name);
         ledger.routes = Some(history);
     }
+    Holder::leaver(context, ledger, name).ok_or_else(|| unknown(name))
+}
+
+fn admit_in_pod(
+    context: &Context,
+    request: &Request<'_>,
+    dry_run: bool,
+    ledger: &mut Ledger,
+) -> Result<Holder, Problem> {
+    let name = request.user;
+    check_order(context, request, ledger.offboarding(name), dry_run)?;
+    let person = ledger.person_mut(name);
+    if let Some(user) = context.roster.users.get(name).filter(|_| person.identity().is_none()) {
+        person.set_identity(user.identity(user.email.clone()));
+    }
+    let unseen = || Box::new(Record { origin: Origin::Unfinished, ..Record::of_pod(name) });
+    person.pod.get_or_insert_with(unseen).offboarding.get_or_insert_default().hold |= request.hold;
     Holder::leaver(context, ledger, name).ok_or_else(|| unknown(name))
 }
 

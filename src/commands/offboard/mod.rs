@@ -1,11 +1,12 @@
 //! `offboard`: staged removal, from what the ledger knows. The routine run never comes here.
 
-mod destroy;
+pub mod destroy;
 pub mod due;
 mod gate;
 pub mod list;
 mod request;
 mod stage;
+pub mod volume;
 
 pub use self::request::Request;
 use super::{Invocation, Outcome, refusal, require_root};
@@ -49,10 +50,10 @@ pub fn run(invocation: &Invocation, request: Request<'_>) -> Outcome {
 /// Lets the roster decide again about a user who is held.
 pub fn release(invocation: &Invocation, name: &UserName) -> Outcome {
     let (_lock, Context { mut ledger, .. }) = invocation.begin()?;
-    let Some(uid) = ledger.account(name).filter(|_| ledger.is_held(name)).map(|record| record.uid) else {
+    if !ledger.is_held(name) {
         let problem = Problem::new(format!("{name} is not held"), "`provision-users offboard` lists who is");
         return Err(refusal(Topic::ACCOUNT)(problem));
-    };
+    }
     let summary = "release the hold; if the roster lists them, the next `apply` brings them back";
     let mut procedure = Procedure::default();
     procedure.add(Change::update(name, Topic::ACCOUNT, summary), |ledger| {
@@ -60,7 +61,7 @@ pub fn release(invocation: &Invocation, name: &UserName) -> Outcome {
             progress.hold = false;
         }
         ledger.save()?;
-        holds::remove(uid)
+        holds::remove(name, ledger.person_mut(name))
     });
     let report = if invocation.dry_run { procedure.describe() } else { procedure.attempt_all(&mut ledger) };
     Ok(invocation.conclude(name, "release", report, Vec::new()))

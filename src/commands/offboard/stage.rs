@@ -1,10 +1,10 @@
 //! One stage for one person: each subject that it concerns gives up what they hold.
 
 use super::request::Request;
-use super::{destroy, gate};
+use super::{destroy, gate, volume};
 use crate::engine::{self, Context, Excess, Goal, Holder, Occasion, Scope};
 use crate::ledger::{self, Ledger, Stage, holds};
-use crate::model::{Finding, Problem, listed};
+use crate::model::{Finding, Problem, Runtime, listed};
 use crate::report::Report;
 use crate::sys::lock::{AccessLock, Lock};
 
@@ -35,7 +35,10 @@ pub fn take(
     let scope = Scope { context, clients: &clients };
     let (mut report, mut remains) = match request.stage {
         Stage::Destroy => {
-            let Excess { procedure, remains, .. } = destroy::plan(scope, &holder)?;
+            let Excess { procedure, remains, .. } = match holder.runtime() {
+                Runtime::Host => destroy::plan(scope, &holder)?,
+                Runtime::Pod => volume::plan(scope, &holder)?,
+            };
             clients.begin_writing();
             (if dry_run { procedure.describe() } else { procedure.until_failure(&mut ledger) }, remains)
         }
@@ -46,7 +49,7 @@ pub fn take(
         return Ok((report, remains));
     }
     if request.stage == Stage::Destroy && ledger.offboarding(name).is_some_and(|progress| progress.archive.is_none()) {
-        remains = vec!["their account and home, as no archive was made".to_owned()];
+        remains = vec![format!("{}, as no archive was made", belongings(&holder))];
     }
     if let Some(progress) = ledger.offboarding_mut(name).filter(|_| report.errors() == 0) {
         let finished = if request.stage == Stage::Cut { &mut progress.cut } else { &mut progress.revoked };
@@ -64,14 +67,16 @@ fn take_from_each<'a>(
     mut ledger: Option<&mut Ledger>,
 ) -> (Report, Vec<String>) {
     let (occasion, goal, mut remains) = if request.stage == Stage::Cut {
-        let remains = ["their account, home and port", "their access to the cluster and to Vault, until `revoke`"];
+        let own =
+            if holder.runtime() == Runtime::Pod { "their volume and Secret" } else { "their account, home and port" };
+        let remains = [own, "their access to the cluster and to Vault, until `revoke`"];
         (Occasion::Cut, Goal::Cut { is_urgent: request.hold && ledger.is_some() }, remains.map(str::to_owned).into())
     } else {
         (Occasion::Revoke, Goal::Revoked { end_sessions: request.end_sessions }, after_revoke(scope.context, holder))
     };
     let mut report = if ledger.is_some() { Report::done() } else { Report::planned(Vec::new(), Vec::new()) };
     let mut subjects = Vec::new();
-    for (topic, subject) in engine::each_for(scope, occasion) {
+    for (topic, subject) in engine::each_for(scope, occasion, holder.runtime()) {
         let mut excess = Excess::default();
         if let Err(problem) = subject.excess(holder, goal, &mut excess) {
             excess.procedure.findings.push(Finding::error(Some(holder.name()), topic, problem));
@@ -90,8 +95,15 @@ fn take_from_each<'a>(
     (report, remains)
 }
 
+fn belongings(holder: &Holder) -> &'static str {
+    match holder.runtime() {
+        Runtime::Host => "their account and home",
+        Runtime::Pod => "their volume",
+    }
+}
+
 fn after_revoke(context: &Context, holder: &Holder) -> Vec<String> {
-    let mut remains = vec!["their account and home, until `destroy`".to_owned()];
+    let mut remains = vec![format!("{}, until `destroy`", belongings(holder))];
     let namespaces = listed(holder.person.namespaces());
     if !namespaces.is_empty() {
         remains.push(format!("their namespaces, and what runs in them: {namespaces}"));

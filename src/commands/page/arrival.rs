@@ -15,9 +15,9 @@ use super::visit::Visit;
 use super::workstation::{self, State};
 use crate::model::{Port, Problem, Remedy, Secret, ServiceName};
 use crate::sys::{process, sockets};
-use crate::web;
 use crate::web::forward;
 use crate::web::reply::{self, Offer, Refusal, Reply};
+use crate::{pod, web};
 
 /// The second is that of t3 before 0.0.25.
 const PAIRING_PATHS: [&str; 2] = ["/api/auth/browser-session", "/api/auth/bootstrap"];
@@ -57,8 +57,11 @@ pub async fn arrive(visit: Visit, Path(service): Path<ServiceName>, headers: Hea
 
 fn explain(visit: &Visit, server: &workstation::Server) -> Refusal {
     let (title, restart) = (server.title(), Offer::Restart(server.name.clone()));
-    let see_journal =
-        format!("if it stays down, ask an admin to see `journalctl -u {}`", server.name.unit(&visit.profile.user));
+    let see_journal = if pod::is_inside() {
+        format!("if it stays down, read `{}` in your terminal", pod::standing::log_path(&server.name).display())
+    } else {
+        format!("if it stays down, ask an admin to see `journalctl -u {}`", server.name.unit(&visit.profile.user))
+    };
     let (heading, cause, remedy, offer) = match server.state {
         State::Starting | State::Running => {
             ("is starting", "this page opens it as soon as it is up", see_journal, Offer::Waiting)

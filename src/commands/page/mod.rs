@@ -11,6 +11,7 @@ mod visit;
 mod workstation;
 
 use std::convert::Infallible;
+use std::net::Ipv4Addr;
 use std::rc::Rc;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
@@ -25,12 +26,14 @@ use hyper::server::conn::http1;
 use hyper::service::{Service, service_fn};
 use hyper_util::rt::TokioIo;
 use hyper_util::service::TowerToHyperService;
-use tokio::net::UnixListener;
+use tokio::io::{AsyncRead, AsyncWrite};
+use tokio::net::{TcpListener, UnixListener};
 use tokio::task::spawn_local;
 
 use self::terminal::Terminal;
 use self::visit::{Owner, Visit};
 use super::auth;
+use crate::model::Port;
 use crate::web;
 use crate::web::reply::{Format, Refusal};
 
@@ -48,9 +51,7 @@ struct Server {
     terminal: Terminal,
 }
 
-pub fn serve() -> anyhow::Result<()> {
-    let listener = std::os::unix::net::UnixListener::from(web::inherited_socket()?);
-    listener.set_nonblocking(true)?;
+fn server() -> anyhow::Result<Rc<Server>> {
     let owner = Arc::new(Owner::new(auth::own_account().map_err(|problem| anyhow::anyhow!(problem.cause))?));
     let router = Router::new()
         .route(web::PAGE, get(view::show).post(actions::submit))
@@ -59,15 +60,37 @@ pub fn serve() -> anyhow::Result<()> {
         .fallback(|visit: Visit| async move { Refusal::not_found().reply(visit.format) })
         .method_not_allowed_fallback(|visit: Visit| async move { wrong_method().reply(visit.format) })
         .layer(DefaultBodyLimit::max(MAX_BODY_BYTES));
-    let server = Rc::new(Server { owner, router: TowerToHyperService::new(router), terminal: Terminal::default() });
+    Ok(Rc::new(Server { owner, router: TowerToHyperService::new(router), terminal: Terminal::default() }))
+}
+
+fn attend(server: &Rc<Server>, stream: impl AsyncRead + AsyncWrite + Unpin + Send + 'static) {
+    let server = Rc::clone(server);
+    let service = service_fn(move |request| answer(Rc::clone(&server), request));
+    spawn_local(http1::Builder::new().serve_connection(TokioIo::new(stream), service).with_upgrades());
+}
+
+/// Only its user and the API server's port forward can reach a pod's loopback.
+pub fn serve_in_pod() -> anyhow::Result<()> {
+    let server = server()?;
+    web::run(async {
+        let listener = TcpListener::bind((Ipv4Addr::LOCALHOST, Port::POD_PAGE.0)).await?;
+        loop {
+            let (stream, _) = listener.accept().await?;
+            let _ = stream.set_nodelay(true);
+            attend(&server, stream);
+        }
+    })
+}
+
+pub fn serve() -> anyhow::Result<()> {
+    let (listener, server) = (std::os::unix::net::UnixListener::from(web::inherited_socket()?), server()?);
+    listener.set_nonblocking(true)?;
     web::run(async {
         let (listener, mut busy) = (UnixListener::from_std(listener)?, Instant::now());
         // What arrives after the last look waits in systemd's socket, and starts this program again.
         while busy.elapsed() < IDLE {
             if let Ok(accepted) = tokio::time::timeout(Duration::from_secs(1), listener.accept()).await {
-                let server = Rc::clone(&server);
-                let service = service_fn(move |request| answer(Rc::clone(&server), request));
-                spawn_local(http1::Builder::new().serve_connection(TokioIo::new(accepted?.0), service).with_upgrades());
+                attend(&server, accepted?.0);
             }
             if Rc::strong_count(&server) > 1 {
                 busy = Instant::now();

@@ -75,7 +75,8 @@ impl Page {
         let Profile { tier, namespaces, has_cluster, has_vault, .. } = &self.profile;
         let (host, cluster, vault) = match tier {
             Tier::Admin => {
-                ("Administer this host, with sudo", "Manage the whole cluster".into(), "Manage all of Vault")
+                let host = if self.workstation.pod.is_some() { OWN_HOME } else { "Administer this host, with sudo" };
+                (host, "Manage the whole cluster".into(), "Manage all of Vault")
             }
             Tier::PowerUser => {
                 (OWN_HOME, "Read the cluster, except its secrets".into(), "Read your tier's secrets in Vault")

@@ -6,10 +6,11 @@ use std::path::Path;
 use serde::Serialize;
 
 use crate::model::{Namespace, Port, ServiceName, Tier, UserName};
+use crate::pod::standing::{self, Standing};
 use crate::sys::systemd::{self, Activity};
 use crate::sys::{files, memory, sockets};
-use crate::web;
 use crate::web::routes::Profile;
+use crate::{pod, web};
 
 #[derive(Serialize)]
 pub struct Workstation {
@@ -19,6 +20,8 @@ pub struct Workstation {
     pub servers: Vec<Server>,
     pub clones: Vec<GitClone>,
     pub memory: Memory,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub pod: Option<Standing>,
 }
 
 #[derive(Serialize)]
@@ -85,15 +88,23 @@ pub fn servers(profile: &Profile) -> Vec<Server> {
     let units: Vec<String> = profile.servers.keys().map(|name| name.unit(&profile.user)).collect();
     let activities = (systemd::is_running() && !units.is_empty()).then(|| systemd::activities(&units).ok()).flatten();
     let listeners = sockets::listeners().unwrap_or_default();
+    let in_pod = pod::is_inside().then(|| standing::load::<standing::Servers>(standing::SERVERS));
     let mut servers = Vec::new();
     for ((name, server), unit) in profile.servers.iter().zip(&units) {
-        let activity = activities.as_ref().map(|known| known.get(unit).copied().unwrap_or(Activity::Stopped));
+        let (activity, is_installed) = match in_pod.as_ref().map(|known| known.get(name).copied()) {
+            Some(None) => (Some(Activity::Starting), true),
+            Some(Some(activity)) => (activity, activity.is_some()),
+            None => (
+                activities.as_ref().map(|known| known.get(unit).copied().unwrap_or(Activity::Stopped)),
+                server.is_installed,
+            ),
+        };
         let state = match (server.port.and_then(|port| listeners.get(&port)), activity) {
             (Some(uid), _) if *uid == profile.uid => State::Running,
             (Some(_), _) => State::PortTaken,
             (None, Some(Activity::Running)) if server.port.is_none() => State::Running,
             (None, Some(Activity::Running | Activity::Starting)) => State::Starting,
-            _ if !server.is_installed => State::NotInstalled,
+            _ if !is_installed => State::NotInstalled,
             (None, Some(Activity::Crashing)) => State::Crashing,
             (None, Some(Activity::Failed)) => State::Failed,
             (None, Some(Activity::Stopped)) => State::Stopped,
@@ -122,6 +133,7 @@ impl Workstation {
             servers: servers(profile),
             clones: profile.clones.iter().map(|path| clone_at(home, path)).collect(),
             memory: Memory { used_bytes: memory::used_by(profile.uid), limit_bytes: profile.memory_limit_bytes },
+            pod: pod::is_inside().then(Standing::observe),
         }
     }
 }

@@ -5,7 +5,7 @@ use std::collections::{BTreeMap, BTreeSet};
 use super::files::HomeFiles;
 use super::in_use::Expected;
 use super::private::Private;
-use super::resolve::{self, Failure, Resolved, Sources};
+use super::resolve::{self, Failure, Sources, Tally};
 use crate::home::env::{self, Delivered, Env};
 use crate::home::file::{self, Edit, Ownership};
 use crate::home::logins::Logins;
@@ -24,9 +24,7 @@ pub struct Delivery<'a> {
     private: &'a Private,
     member: &'a Member<'a>,
     plan: &'a mut Plan<Edit>,
-    /// The shared credentials that go out.
-    pub held: BTreeSet<String>,
-    pub expiries: BTreeMap<String, jiff::Timestamp>,
+    pub tally: Tally,
 }
 
 /// What a variable or a file is to hold.
@@ -45,22 +43,16 @@ impl<'a> Delivery<'a> {
         member: &'a Member<'a>,
         plan: &'a mut Plan<Edit>,
     ) -> Self {
-        Self { section, sources, private, member, plan, held: BTreeSet::new(), expiries: BTreeMap::new() }
+        Self { section, sources, private, member, plan, tally: Tally::default() }
     }
 
     /// With the time at which it expires.
     fn resolve(&mut self, reference: &Reference, kind: Option<Kind>) -> (Content, Option<jiff::Timestamp>) {
         let name = self.member.name();
         let (problem, content) = match self.sources.resolve(self.private, reference, kind) {
-            Ok(Resolved { value, expires, is_shared }) => {
-                if is_shared {
-                    self.held.insert(reference.to_string());
-                }
-                if let Some(time) = expires {
-                    let label = if is_shared { reference.to_string() } else { format!("{name}/{reference}") };
-                    self.expiries.insert(label, time);
-                }
-                return (Content::Is(value), expires);
+            Ok(resolved) => {
+                self.tally.add(name, reference, &resolved);
+                return (Content::Is(resolved.value), resolved.expires);
             }
             Err(Failure::Dangling(problem)) => (problem, Content::Nothing),
             Err(Failure::Unreadable(problem)) => (problem, Content::Unknown),

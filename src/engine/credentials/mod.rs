@@ -2,6 +2,7 @@
 
 pub mod deliver;
 pub mod files;
+pub mod hand;
 pub mod in_use;
 pub mod private;
 pub mod resolve;

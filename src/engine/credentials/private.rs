@@ -40,11 +40,7 @@ pub fn owner_entry(user: &User) -> (String, Option<Credential>) {
 
 /// One that is not marked is taken for theirs.
 pub fn could_be_of(bundle: &Bundle, person: &Person) -> bool {
-    owner_in(bundle).is_none_or(|owner| person.identity().is_none() || has_had(person, &owner))
-}
-
-fn has_had(person: &Person, owner: &Identity) -> bool {
-    person.logins().any(|login| owner.is(ledger::Claim::of(login)))
+    owner_in(bundle).is_none_or(|owner| person.identity().is_none() || person.has_been(&owner))
 }
 
 /// Refuses a part that holds someone else's credentials. `person` is whoever has the name in the ledger.
@@ -59,7 +55,7 @@ pub fn check_owner(bundle: &Bundle, name: &UserName, user: &User, person: Option
         )
     })?;
     if owner.is(user.claim())
-        || person.is_some_and(|person| person.is_known_as(user.claim()) && has_had(person, &owner))
+        || person.is_some_and(|person| person.is_known_as(user.claim()) && person.has_been(&owner))
     {
         return Ok(());
     }

@@ -6,6 +6,7 @@ use jiff::Timestamp;
 
 use super::private::Private;
 use crate::model::{Credential, Kind, Owner, Problem, Secret, UserName};
+use crate::pod::order::{Answer, Handed};
 use crate::roster::{Credentials, Reference, User};
 use crate::secrets::Contents;
 use crate::services::vault::kv::{Fields, Place};
@@ -16,6 +17,8 @@ pub struct Sources {
     contents: Contents,
     /// The Vault secrets that references name, each read once.
     named: BTreeMap<String, Result<Fields, Problem>>,
+    /// Inside a pod, this takes the place of both.
+    handed: Option<Handed>,
 }
 
 #[derive(Debug)]
@@ -32,6 +35,22 @@ pub enum Failure {
     Dangling(Problem),
     /// Nobody can tell, so what was delivered before stays.
     Unreadable(Problem),
+}
+
+/// What goes out to one user.
+#[derive(Debug, Default)]
+pub struct Tally {
+    /// The shared credentials among it.
+    pub held: BTreeSet<String>,
+    pub expiries: BTreeMap<String, Timestamp>,
+}
+
+impl Tally {
+    pub fn add(&mut self, name: &UserName, reference: &Reference, resolved: &Resolved) {
+        let label = if resolved.is_shared { reference.to_string() } else { format!("{name}/{reference}") };
+        self.held.extend(resolved.is_shared.then(|| label.clone()));
+        self.expiries.extend(resolved.expires.map(|time| (label, time)));
+    }
 }
 
 /// A user's reference for each kind, and whether it is only the default.
@@ -61,7 +80,11 @@ impl Sources {
                 named.entry(place.to_string()).or_insert_with(|| Ok(required(clients.vault())?.read(&place)?.0));
             }
         }
-        Self { contents, named }
+        Self { contents, named, handed: None }
+    }
+
+    pub fn handed(handed: Handed) -> Self {
+        Self { contents: Contents::new(), named: BTreeMap::new(), handed: Some(handed) }
     }
 
     fn find(&self, owner: &Owner, name: &str) -> Option<&Result<Credential, Problem>> {
@@ -71,6 +94,16 @@ impl Sources {
     /// The user's own entry of that name, else the shared one.
     pub fn resolve(&self, private: &Private, reference: &Reference, kind: Option<Kind>) -> Result<Resolved, Failure> {
         let dangling = |cause: String, remedy: String| Err(Failure::Dangling(Problem::new(cause, remedy)));
+        if let Some(handed) = &self.handed {
+            let remedy = "ask an admin to run `provision-users status`";
+            return match handed.get(reference, kind).cloned() {
+                Some(Answer::Is { value, expires }) => Ok(Resolved { value, expires, is_shared: false }),
+                Some(Answer::Missing) => dangling(format!("the host has no `{reference}` for you"), remedy.into()),
+                None => {
+                    Err(Failure::Unreadable(Problem::new(format!("the host could not read `{reference}`"), remedy)))
+                }
+            };
+        }
         let name = match reference {
             Reference::Named(name) => name,
             Reference::Vault(field) => {

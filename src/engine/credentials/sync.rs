@@ -41,6 +41,15 @@ fn entry(kind: Kind, value: Secret, description: &str) -> Credential {
     Credential { kind, value, description: description.to_owned(), expires: None }
 }
 
+/// Their own logins, where the store is out of reach.
+pub fn as_found(home: &HomeFiles) -> Logins {
+    if let Entry::Is(file) = home.get(logins::PATH) {
+        Logins::parse(file).unwrap_or_default()
+    } else {
+        Logins::default()
+    }
+}
+
 /// Plans all that passes between one home and the store. Gives their own logins as they will then be.
 pub fn plan(
     member: &Member<'_>,
@@ -52,8 +61,7 @@ pub fn plan(
     let (name, source, mut sync) = (member.name(), member.user.credential_source, Sync::default());
     if let Some(problem) = &private.problem {
         plan.fail(name, Topic::CREDENTIALS, problem.clone());
-        let own = if let Entry::Is(file) = home.get(logins::PATH) { Logins::parse(file).ok() } else { None };
-        return (own.unwrap_or_default(), sync);
+        return (as_found(home), sync);
     }
     if !private.edits.is_empty() {
         sync.summaries.push(format!(

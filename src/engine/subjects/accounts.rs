@@ -13,7 +13,7 @@ use crate::gated::Procedure;
 use crate::home::worker::Job;
 use crate::host::accounts::{self, Action, login};
 use crate::ledger::{Ledger, Origin, Record};
-use crate::model::{Change, Finding, Problem, Step, Topic, UserName};
+use crate::model::{Change, Finding, Problem, Runtime, Step, Topic, UserName};
 use crate::roster::{HomeStage, Placement, User};
 use crate::sys::dir::Dir;
 use crate::sys::files;
@@ -129,7 +129,7 @@ impl<'a> Accounts<'a> {
     fn settle_doubtful_hosts(&self, users: &mut BTreeMap<&UserName, &User>, plan: &mut RunPlan<'_>) {
         let (host, ledger) = (&self.0.host, &self.0.ledger);
         for (name, user) in self.0.wanted() {
-            match (user.placement(host), ledger.account(name)) {
+            match (user.placement(host), ledger.workstation(name)) {
                 (Placement::Unknown, known) => {
                     let problem = Problem::new(
                         format!("their `hosts` gives a full name, and the domain of {} is not known", host.name),
@@ -188,7 +188,9 @@ impl<'a> Accounts<'a> {
 
     fn report_departures(&self, plan: &mut RunPlan<'_>, users: &BTreeMap<&UserName, &User>) {
         let context = self.0;
-        for (name, day) in users.iter().filter_map(|(name, user)| Some((name, user.expires?))) {
+        for (name, day) in
+            users.iter().chain(&context.pod_users()).filter_map(|(name, user)| Some((name, user.expires?)))
+        {
             if day.days_left(context.now) <= EXPIRY_WARNING_DAYS {
                 let problem =
                     Problem::new(format!("their access ends after {day}"), "if they are staying, move `expires`");
@@ -200,7 +202,7 @@ impl<'a> Accounts<'a> {
                 && !plan.blocks.contains_key(name)
                 && plan.ledger.people.get(name).is_some_and(|person| context.is_leaving(name, person))
         };
-        for (name, record) in plan.ledger.accounts().filter(|(name, _)| is_leaving(name)) {
+        for (name, record) in plan.ledger.workstations().filter(|(name, _)| is_leaving(name)) {
             let cut = format!("run `provision-users offboard {name} --stage cut`");
             let last_day =
                 context.roster.users.get(name).filter(|user| context.has_expired(user)).and_then(|user| user.expires);
@@ -220,6 +222,10 @@ impl<'a> Accounts<'a> {
                 (None, Some(day)) => Problem::new(
                     format!("their last day was {day}: offboarding is pending"),
                     format!("{cut}, or move `expires`"),
+                ),
+                (None, None) if record.runtime() == Runtime::Pod => Problem::new(
+                    "is no longer in the roster, and still has a pod: offboarding is pending",
+                    format!("{cut}, or put their entry back"),
                 ),
                 (None, None) if record.origin != Origin::External && !context.database.users.contains_key(&**name) => {
                     Problem::new("is no longer in the roster, and their account is gone: offboarding is pending", cut)

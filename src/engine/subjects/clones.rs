@@ -6,7 +6,7 @@ use crate::home::{clone, swap};
 use crate::model::{Problem, Topic};
 use crate::roster::{Repo, User};
 
-pub const SUBJECT: Registration = Registration { observe, topic: Topic::CLONE, occasions: &[] };
+pub const SUBJECT: Registration = Registration { observe, topic: Topic::CLONE, occasions: &[Occasion::PodHome] };
 
 struct Clones<'a>(&'a Repo);
 

@@ -8,9 +8,10 @@ use jiff::{SignedDuration, Timestamp};
 use crate::engine::context::Context;
 use crate::engine::credentials::deliver::{self, Delivery};
 use crate::engine::credentials::files::HomeFiles;
+use crate::engine::credentials::hand;
 use crate::engine::credentials::in_use::{Expected, Running};
 use crate::engine::credentials::private::{self, Private};
-use crate::engine::credentials::resolve::Sources;
+use crate::engine::credentials::resolve::{Sources, Tally};
 use crate::engine::credentials::store::Store;
 use crate::engine::credentials::sync::{self, Sync};
 use crate::engine::holder::{Excess, Goal, Holder};
@@ -22,14 +23,17 @@ use crate::home::file::{self, Edit};
 use crate::home::worker::Job;
 use crate::home::{self, clone, env, worker};
 use crate::ledger::Person;
-use crate::model::{Change, Finding, Owner, Plan, Problem, Step, Topic, UserName, listed};
+use crate::model::{Change, Finding, Owner, Plan, Problem, Runtime, Step, Topic, UserName, listed};
 use crate::roster::{Credentials, HomeStage, Member, StoreKind, User};
 use crate::secrets::Edits;
 use crate::services::Clients;
 use crate::sys::dir::Entry;
 
-pub const SUBJECT: Registration =
-    Registration { observe, topic: Topic::CREDENTIALS, occasions: &[Occasion::Revoke, Occasion::Destroy] };
+pub const SUBJECT: Registration = Registration {
+    observe,
+    topic: Topic::CREDENTIALS,
+    occasions: &[Occasion::Revoke, Occasion::Destroy, Occasion::PodHome],
+};
 
 const NEAR_EXPIRY: SignedDuration = SignedDuration::from_hours(14 * 24);
 
@@ -50,8 +54,11 @@ struct Delivered<'a> {
 
 fn observe(Scope { context, clients }: Scope<'_>, occasion: Option<Occasion>) -> Option<Boxed<'_>> {
     let in_use = context.roster.credentials_in_use();
-    let store = in_use.as_ref().filter(|_| occasion.is_none()).map(|section| {
-        let users = context.users();
+    let store = in_use.as_ref().filter(|_| matches!(occasion, None | Some(Occasion::PodHome))).map(|section| {
+        if let Some(order) = &context.order {
+            return Ok(Stored { sources: Sources::handed(order.credentials.clone()), private: BTreeMap::new() });
+        }
+        let users = context.served().collect();
         let (contents, private) = private::read(&Store::open(section, clients)?, &users, context)?;
         Ok(Stored { sources: Sources::new(contents, section, users.into_values(), clients), private })
     });
@@ -68,8 +75,11 @@ fn observe(Scope { context, clients }: Scope<'_>, occasion: Option<Occasion>) ->
 impl<'a> Subject<'a> for Delivered<'a> {
     fn plan(&self, plan: &mut RunPlan<'a>) {
         match &self.store {
-            Some(Ok(_)) => {}
-            Some(Err(problem)) => plan.steps.fail_once(Topic::CREDENTIALS, problem),
+            Some(Ok(stored)) => self.hand_to_pods(stored, plan),
+            Some(Err(problem)) => {
+                plan.pods.values_mut().for_each(|pod| pod.handed.1 = false);
+                plan.steps.fail_once(Topic::CREDENTIALS, problem);
+            }
             None => {
                 plan.ledger
                     .people
@@ -124,6 +134,24 @@ impl<'a> Subject<'a> for Delivered<'a> {
 }
 
 impl<'a> Delivered<'a> {
+    fn hand_to_pods(&self, Stored { sources, private }: &Stored, plan: &mut RunPlan<'a>) {
+        for (&name, pod) in plan.pods.iter_mut().filter(|(_, pod)| pod.is_managed) {
+            let Some(user) = self.context.roster.users.get(name) else { continue };
+            let mut handing =
+                hand::over(&self.section, sources, private.get(name).unwrap_or(&Private::default()), name, user);
+            let word = match (handing.problems.is_empty(), handing.gives_any) {
+                (false, _) => "error",
+                (true, true) => "delivered",
+                (true, false) => "none",
+            };
+            plan.steps.state(name, Topic::CREDENTIALS, word);
+            handing.problems.into_iter().for_each(|problem| plan.steps.fail(name, Topic::CREDENTIALS, problem));
+            plan.ledger.person_mut(name).held_credentials.append(&mut handing.tally.held);
+            self.expiries.lock().unwrap_or_else(PoisonError::into_inner).append(&mut handing.tally.expiries);
+            pod.handed = (handing.handed, handing.is_whole);
+        }
+    }
+
     /// The clone in which a path lies, if it lies in `~/code`.
     fn clone_around(&self, user: &User, path: &str) -> Option<String> {
         let orders = self.context.roster.repo.iter().flat_map(|repo| clone::orders(user, repo));
@@ -150,12 +178,15 @@ impl<'a> Delivered<'a> {
 
         let mut plan = Plan::default();
         let is_new = home.person.account().is_some_and(|record| record.awaits_logins);
-        let (own, sync) = sync::plan(member, &found, private, (&self.context.host.name, is_new), &mut plan);
+        let (own, sync) = match self.context.order {
+            Some(_) => (sync::as_found(&found), Sync::default()),
+            None => sync::plan(member, &found, private, (&self.context.host.name, is_new), &mut plan),
+        };
         sync::claim_key_files(&found, &mut written);
         let logged_in = sync::logged_in(&found, &own, &written, &sync);
         let mut delivery = Delivery::new(&self.section, sources, private, member, &mut plan);
         let (mut files, expected) = delivery.files(&own, &logged_in, home.person.ports(), &found);
-        let Delivery { mut held, mut expiries, .. } = delivery;
+        let Tally { mut held, mut expiries } = delivery.tally;
         let gets_any = !held.is_empty() || !member.user.credential_refs.is_empty();
         home.person.held_credentials.append(&mut held);
         self.expiries.lock().unwrap_or_else(PoisonError::into_inner).append(&mut expiries);
@@ -291,6 +322,10 @@ fn withdraw<'a>(context: &Context, holder: &'a Holder, excess: &mut Excess<'a>) 
             Problem::new(cause, "replace each at its provider, then `creds set` it"),
         );
         excess.remains.push(format!("their knowledge of {held}, until those are rotated"));
+    }
+    if holder.runtime() == Runtime::Pod {
+        excess.remains.push("what was delivered into their home, on their volume, until `destroy`".into());
+        return Ok(());
     }
     let (mut written, mut plan) = (holder.record.credential_files.clone(), Plan::default());
     context.check_mounted(&account.home)?;

@@ -7,7 +7,7 @@ use std::path::Path;
 use std::time::Duration;
 
 use crate::engine::context::Context;
-use crate::engine::front_door::route_of;
+use crate::engine::front_door::{self, route_of};
 use crate::engine::holder::{Excess, Goal, Holder};
 use crate::engine::plan::RunPlan;
 use crate::engine::run::Run;
@@ -81,6 +81,7 @@ impl<'a> Gateway<'a> {
         });
         // Someone who is no member keeps their route for as long as the maps do.
         let mut users = self.published.users.clone();
+        users.retain(|_, route| route.pod.is_none());
         if let Some(maps) = plan.ledger.routes.as_ref().map(|history| &history.published) {
             users.retain(|name, route| {
                 maps.terminal.get(route.login.local_part()).is_some_and(|account| *account == **name)
@@ -98,6 +99,7 @@ impl<'a> Gateway<'a> {
             }
             users.insert(name.clone(), route_of(self.context, member, servers, self.published.users.get(name))?);
         }
+        users.append(&mut front_door::pod_routes(self.context, &self.published, plan)?);
         // A link must not lead to whatever holds the port.
         let stays = self.obstacle(section).is_some() && !self.published.origin.is_empty();
         let origin = if stays { self.published.origin.clone() } else { section.origin() };
@@ -185,7 +187,7 @@ fn publish(mut routes: Routes, before: &Routes, run: &Run) -> Result<(), Problem
             routes.users.insert(name.clone(), old.clone());
         }
     }
-    routes.users.retain(|_, route| !holds::exists(route.profile.uid));
+    routes.users.retain(|name, route| !holds::exists(name, route.profile.uid));
     routes.save(gateway::group()?)
 }
 
@@ -195,7 +197,7 @@ fn withdraw(name: &UserName, uid: Uid) -> Result<(), Problem> {
     // The gateway lets nobody in while the file is damaged.
     let Some(found) = files::observe(routes::PATH).known()?.cloned() else { return Ok(()) };
     let Ok(mut routes) = Routes::decode(&found.content) else { return Ok(()) };
-    routes.users.retain(|other, route| other != name && route.profile.uid != uid);
+    routes.users.retain(|other, route| other != name && !route.is_of_account(uid));
     routes.save(found.gid)
 }
 
@@ -246,7 +248,7 @@ impl<'a> Subject<'a> for Gateway<'a> {
         let (name, uid) = (holder.name(), holder.account.uid);
         if matches!(goal, Goal::Cut { .. }) {
             self.file.known()?;
-            if self.published.users.iter().any(|(other, route)| other == name || route.profile.uid == uid) {
+            if self.published.users.iter().any(|(other, route)| other == name || route.is_of_account(uid)) {
                 let change = Change::remove(name, TOPIC, "close their route, with its sessions and connections");
                 excess.procedure.add(change, move |_| withdraw(name, uid));
             }

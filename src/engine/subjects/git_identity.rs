@@ -9,7 +9,7 @@ use crate::model::{Change, Email, FullName, Problem, Topic, Uid};
 use crate::roster::{Item, includes};
 use crate::sys::dir::{Dir, Entry};
 
-pub const SUBJECT: Registration = Registration { observe, topic: TOPIC, occasions: &[] };
+pub const SUBJECT: Registration = Registration { observe, topic: TOPIC, occasions: &[Occasion::PodHome] };
 
 const TOPIC: Topic = Topic("git");
 const IDENTITY: &str = ".config/workstation/gitconfig";

@@ -51,12 +51,15 @@ impl<'a> Subject<'a> for Group<'a> {
     fn plan(&self, plan: &mut RunPlan<'a>) {
         let (Ok(authentik), Some(Ok(observation))) = (self.authentik.clone(), &self.observation) else { return };
         let members: BTreeSet<&UserName> = plan.members.iter().map(Member::name).collect();
-        let is_routed = |name: &UserName| plan.ledger.routes.is_some() && members.contains(name);
+        let is_routed =
+            |name: &UserName| plan.ledger.routes.is_some() && members.contains(name) || plan.pods.contains_key(name);
         let steps = group::plan(&self.context.roster, &plan.grantees, is_routed, observation);
         plan.steps.add_batch(Phase::Services, steps, move |run, steps| {
             // Nobody joins the group before their route is on disk.
             let published = run.ledger.routes.iter().flat_map(|routes| routes.published.routes());
-            let routed: BTreeSet<String> = published.map(|(_, account)| account.to_owned()).collect();
+            let with_pod = run.ledger.people.iter().filter(|(_, person)| person.pod.is_some()).map(|(name, _)| &**name);
+            let routed: BTreeSet<String> =
+                published.map(|(_, account)| account).chain(with_pod).map(str::to_owned).collect();
             let mut made = None;
             for Step { change, action } in steps {
                 if change.user.as_deref().is_none_or(|user| routed.contains(user)) {

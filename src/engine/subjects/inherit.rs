@@ -19,7 +19,8 @@ use crate::roster::{Member, User};
 use crate::sys::dir::Entry;
 use crate::sys::{pool, process};
 
-pub const SUBJECT: Registration = Registration { observe, topic: Topic::INHERIT, occasions: &[Occasion::Setup] };
+pub const SUBJECT: Registration =
+    Registration { observe, topic: Topic::INHERIT, occasions: &[Occasion::Setup, Occasion::PodHome] };
 
 struct Inherit<'a> {
     context: &'a Context,

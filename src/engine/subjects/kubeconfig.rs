@@ -12,7 +12,7 @@ use crate::roster::{Grant, Kubernetes, Oidc, User, WebUrl};
 use crate::services::transport::{ClientOptions, Web, text_at};
 use crate::sys::process;
 
-pub const SUBJECT: Registration = Registration { observe, topic: Topic::KUBECONFIG, occasions: &[] };
+pub const SUBJECT: Registration = Registration { observe, topic: Topic::KUBECONFIG, occasions: &[Occasion::PodHome] };
 
 struct Kubeconfig<'a> {
     context: &'a Context,

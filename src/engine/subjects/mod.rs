@@ -12,6 +12,7 @@ mod group;
 mod inherit;
 mod k8s_users;
 mod kubeconfig;
+mod pods;
 mod policies;
 mod ports;
 mod private_ports;
@@ -27,8 +28,27 @@ mod vault_token;
 mod volumes;
 
 use super::subject::Registration;
+use crate::model::Runtime;
 
-pub const SUBJECTS: &[Registration] = &[
+pub fn of(runtime: Runtime) -> &'static [Registration] {
+    match runtime {
+        Runtime::Host => SUBJECTS,
+        Runtime::Pod => OF_PODS,
+    }
+}
+
+/// Those that need no account on this host. The others would take a pod's UID for one.
+const OF_PODS: &[Registration] = &[
+    gateway::SUBJECT,
+    credentials::SUBJECT,
+    k8s_users::SUBJECT,
+    cluster::SUBJECT,
+    policies::SUBJECT,
+    pods::SUBJECT,
+    group::SUBJECT,
+];
+
+const SUBJECTS: &[Registration] = &[
     accounts::SUBJECT,
     volumes::SUBJECT,
     sudo::SUBJECT,
@@ -52,5 +72,6 @@ pub const SUBJECTS: &[Registration] = &[
     cluster::SUBJECT,
     policies::SUBJECT,
     vault_token::SUBJECT,
+    pods::SUBJECT,
     group::SUBJECT,
 ];

@@ -77,7 +77,7 @@ impl Page {
 }
 
 /// Each folder is judged once it is open, so a link that is swapped in meanwhile leads to nothing private.
-fn open_if_public(path: &Path) -> io::Result<Option<Dir>> {
+pub fn open_if_public(path: &Path) -> io::Result<Option<Dir>> {
     let mut dir = Dir::open(Path::new("/"))?;
     for name in path.canonicalize()?.iter().skip(1) {
         match dir.folder(name)? {

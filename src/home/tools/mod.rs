@@ -31,3 +31,8 @@ pub fn variables_of(provider: Provider) -> Vec<&'static str> {
     let switch = of(provider).and_then(|tool| tool.switch.as_ref()).map(|switch| switch.variable);
     provider.kinds().into_iter().filter_map(Kind::variable).chain(switch).collect()
 }
+
+/// A terminal or an agent, as against a server that always runs.
+pub fn is_at_work(process: &crate::sys::processes::Process) -> bool {
+    process.has_terminal || ALL.iter().any(|tool| tool.program == process.name)
+}

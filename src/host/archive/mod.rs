@@ -2,8 +2,8 @@
 //! standard tar expects it; the compression is done here, on several cores.
 
 mod inventory;
+pub mod of_pod;
 pub mod own_volume;
-mod tar;
 
 use std::collections::BTreeMap;
 use std::fs::{File, OpenOptions};
@@ -16,16 +16,19 @@ use anyhow::Context;
 use serde::{Deserialize, Serialize};
 
 pub use self::inventory::Inventory;
-pub use self::tar::relative;
 use super::accounts::login::Shadow;
 use crate::gated::Permit;
 use crate::ledger::{self, Person, Subordinates, v1};
 use crate::model::{Account, Port, Problem, Remedy, ServiceName, Uid};
+use crate::pod::parcel::Fingerprint;
 use crate::sys::dir::{Dir, draft_name};
-use crate::sys::{files, pool};
+pub use crate::sys::tar::relative;
+use crate::sys::{files, pool, tar};
 
 const MANIFEST: &str = "provision-users.json";
-const VERSION: u32 = 2;
+const VERSION: u32 = 3;
+/// Written for an account, so that an earlier release still restores it.
+const VERSION_OF_ACCOUNTS: u32 = 2;
 /// The quickest: the lock is held meanwhile.
 const LEVEL: i32 = 1;
 /// More would be quicker on a large machine, and each costs about 20 MB.
@@ -50,6 +53,9 @@ pub struct Manifest {
     pub ports: BTreeMap<ServiceName, Port>,
     /// The services' env files. An archive that also has them as members knows their modes.
     pub env_files: BTreeMap<ServiceName, String>,
+    /// Of the home, if that was in a pod.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub fingerprint: Option<Fingerprint>,
     #[serde(flatten)]
     pub owner: Owner,
 }
@@ -123,6 +129,21 @@ impl<'a> Sources<'a> {
     }
 }
 
+fn write_compressed(
+    draft: &Path,
+    produce: impl FnOnce(&mut zstd::Encoder<'_, File>) -> anyhow::Result<()>,
+) -> anyhow::Result<()> {
+    let file = OpenOptions::new().write(true).create_new(true).mode(0o600).open(draft)?;
+    let mut encoder = zstd::Encoder::new(file, LEVEL)?;
+    encoder.include_checksum(true)?;
+    encoder.multithread(pool::cores().min(MAX_COMPRESSORS).try_into()?)?;
+    produce(&mut encoder)?;
+    let file = encoder.finish()?;
+    file.sync_all()?;
+    // Without this, reading it back would check the page cache and not the disk.
+    Ok(nix::fcntl::posix_fadvise(&file, 0, 0, nix::fcntl::PosixFadviseAdvice::POSIX_FADV_DONTNEED)?)
+}
+
 /// Writes the archive, syncs it, reads it back and compares it with the files. Only then does it get its name.
 pub fn write(
     path: &Path,
@@ -130,20 +151,14 @@ pub fn write(
     sources: &Sources<'_>,
     progress: impl Fn(u64, u64),
 ) -> Result<Inventory, Problem> {
-    ledger::save(&sources.shelf.join(MANIFEST), VERSION, manifest)?;
+    ledger::save(&sources.shelf.join(MANIFEST), VERSION_OF_ACCOUNTS, manifest)?;
     let draft = path.with_file_name(draft_name(path.file_name().unwrap_or_default()));
     files::remove(&draft)?;
     let write = || {
         let (members, total) = (sources.members()?, 2 * sources.bytes);
-        let file = OpenOptions::new().write(true).create_new(true).mode(0o600).open(&draft)?;
-        let mut encoder = zstd::Encoder::new(file, LEVEL)?;
-        encoder.include_checksum(true)?;
-        encoder.multithread(pool::cores().min(MAX_COMPRESSORS).try_into()?)?;
-        tar::create(&members, &sources.left_out, &mut encoder, |done| progress(done, total))?;
-        let file = encoder.finish()?;
-        file.sync_all()?;
-        // Without this, the read below would check the page cache and not the disk.
-        nix::fcntl::posix_fadvise(&file, 0, 0, nix::fcntl::PosixFadviseAdvice::POSIX_FADV_DONTNEED)?;
+        write_compressed(&draft, |encoder| {
+            tar::create(&members, &sources.left_out, encoder, |done| progress(done, total))
+        })?;
         let mut inventory = Inventory::new(&draft)?;
         let compared = |done| progress(sources.bytes + done, total);
         tar::compare(&members, &mut open(&draft)?, compared, |member| inventory.add(member))?;
@@ -225,10 +240,10 @@ pub fn clear_leftover(account: &Account, archive: &Path, permit: &Permit) -> Res
 }
 
 /// Unpacks everything into an empty folder that only root can enter.
-pub fn unpack(path: &Path, into: &Path) -> Result<(), Problem> {
+pub fn unpack(path: &Path, left_out: Option<&Path>, into: &Path) -> Result<(), Problem> {
     let unpack = || {
         files::make_folders(into, 0o700)?;
-        tar::extract(into, &mut open(path)?)?;
+        tar::extract(into, left_out, &mut open(path)?)?;
         anyhow::Ok(Dir::open(into)?.sync_file_system()?)
     };
     unpack().with_context(|| format!("cannot unpack {}", path.display())).remedy(&format!("make room, or {DAMAGED}"))

@@ -209,7 +209,10 @@ fn publish(table: &RouteTable, observation: &Observation, plan: &mut Plan<Publis
 pub fn apply(publish: &Publish, failed: &BTreeSet<UserName>, ledger: &mut Ledger) -> Result<(), Problem> {
     let mut table = publish.table.clone();
     // A hold may have come since the plan.
-    table.retain_accounts(|account| !ledger.account(account).is_some_and(|record| holds::exists(record.uid)));
+    table.retain_accounts(|account| {
+        let known = ledger.people.get_key_value(account).and_then(|(name, person)| Some((name, person.account()?)));
+        !known.is_some_and(|(name, record)| holds::exists(name, record.uid))
+    });
     let published = &mut ledger.routes.get_or_insert_default().published;
     let mut had = common(table.clone(), published);
     had.retain_accounts(|account| failed.contains(account));

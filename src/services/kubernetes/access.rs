@@ -72,3 +72,16 @@ pub fn surprises(
     }
     Ok(surprises)
 }
+
+/// What someone can do in the pods' namespace that would let them into another person's workstation.
+pub fn ways_into_pods(cluster: &Cluster, who: &Principal, namespace: &str) -> Result<Vec<String>, Problem> {
+    let streams = ["pods/exec", "pods/attach", "pods/portforward"].map(|stream| [("get", stream), ("create", stream)]);
+    let others = [("get", "secrets"), ("list", "secrets"), ("create", "pods"), ("patch", "pods/ephemeralcontainers")];
+    let mut ways = Vec::new();
+    for action @ (verb, resource) in streams.into_iter().flatten().chain(others) {
+        if is_allowed(cluster, who, &["system:authenticated"], action, namespace)? {
+            ways.push(format!("can {verb} {resource} in {namespace}"));
+        }
+    }
+    Ok(ways)
+}

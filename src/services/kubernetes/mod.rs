@@ -2,6 +2,7 @@
 
 pub mod access;
 pub mod bindings;
+pub mod pods;
 pub mod rbac;
 pub mod roles;
 pub mod tokens;
@@ -22,11 +23,21 @@ use crate::roster::WebUrl;
 use crate::sys::kubeconfig::Choice;
 
 const MANAGED_BY: (&str, &str) = ("app.kubernetes.io/managed-by", "provision-users");
+const FORBIDDEN_REMEDY: &str = "give the provisioner the rights in manifests/rbac/provisioner.yaml";
 const RBAC_API: &str = "/apis/rbac.authorization.k8s.io/v1";
 
 pub struct Cluster {
     client: kube::Client,
     connection: Connection,
+    endpoint: pods::door::Endpoint,
+}
+
+/// What a request's body is, or its reply should be.
+#[derive(Clone, Copy)]
+enum Form {
+    Whole,
+    Merge,
+    MetadataOnly,
 }
 
 fn labelled(name: &str, namespace: Option<&str>) -> ObjectMeta {
@@ -90,11 +101,12 @@ impl Cluster {
             .at(path.display()));
         }
         config.default_retry = false;
+        let endpoint = pods::door::Endpoint::of(&config);
         // A login plugin's failure would quote its output, which may be a token.
         let client = connection.run(async {
             kube::Client::try_from(config).ok().context("its login or its certificates cannot be loaded")
         })?;
-        Ok(Self { client, connection })
+        Ok(Self { client, connection, endpoint })
     }
 
     pub fn connection(&self) -> &Connection {
@@ -102,11 +114,20 @@ impl Cluster {
     }
 
     fn send(&self, method: &str, target: &str, body: Option<&Value>) -> Result<Reply, Problem> {
+        self.send_as(Form::Whole, method, target, body)
+    }
+
+    fn send_as(&self, form: Form, method: &str, target: &str, body: Option<&Value>) -> Result<Reply, Problem> {
         self.connection.permit(method, target)?;
-        let kind = if method == "PATCH" { "application/apply-patch+yaml" } else { "application/json" };
+        let (header, kind) = match form {
+            Form::Whole if method == "PATCH" => ("Content-Type", "application/apply-patch+yaml"),
+            Form::Whole => ("Content-Type", "application/json"),
+            Form::Merge => ("Content-Type", "application/merge-patch+json"),
+            Form::MetadataOnly => ("Accept", "application/json;as=PartialObjectMetadataList;g=meta.k8s.io;v=v1"),
+        };
         let body = body.map(Value::to_string).unwrap_or_default();
         self.connection.exchange(|| async {
-            let request = http::Request::builder().method(method).uri(target).header("Content-Type", kind);
+            let request = http::Request::builder().method(method).uri(target).header(header, kind);
             let response = self.client.send(request.body(body.clone().into_bytes().into())?).await?;
             let status = response.status().as_u16();
             match Limited::new(response.into_body(), REPLY_LIMIT).collect().await {
@@ -123,7 +144,7 @@ impl Cluster {
         }
         let remedy = match reply.status {
             401 => "renew the credential in root's kubeconfig",
-            403 => "give the provisioner the rights in manifests/rbac/provisioner.yaml",
+            403 => FORBIDDEN_REMEDY,
             _ => "see the API server's log; the next run tries again",
         };
         Err(Problem::new(
@@ -138,6 +159,10 @@ impl Cluster {
     }
 
     fn list<T: DeserializeOwned>(&self, path: &str) -> Result<Vec<T>, Problem> {
+        self.list_as(Form::Whole, path, &[("limit", "500")])
+    }
+
+    fn list_as<T: DeserializeOwned>(&self, form: Form, path: &str, query: &[(&str, &str)]) -> Result<Vec<T>, Problem> {
         #[derive(Deserialize)]
         struct Page<T> {
             items: Vec<T>,
@@ -146,9 +171,10 @@ impl Cluster {
         let (mut items, mut next) = (Vec::new(), String::new());
         for _ in 0..PAGE_LIMIT {
             let query = url::form_urlencoded::Serializer::new(String::new())
-                .extend_pairs([("limit", "500"), ("continue", &next)])
+                .extend_pairs(query)
+                .append_pair("continue", &next)
                 .finish();
-            let page: Page<T> = self.parse(&self.send("GET", &format!("{path}?{query}"), None)?)?;
+            let page: Page<T> = self.parse(&self.send_as(form, "GET", &format!("{path}?{query}"), None)?)?;
             items.extend(page.items);
             next = page.metadata.continue_.unwrap_or_default();
             if next.is_empty() {

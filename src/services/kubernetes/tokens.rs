@@ -36,26 +36,40 @@ pub enum TokenState {
     Foreign,
 }
 
-pub fn state(token: &[u8], account: &str, uid: Option<&String>, now: Timestamp) -> TokenState {
+fn claims_of(token: &[u8]) -> Value {
     let payload = token.split(|byte| *byte == b'.').nth(1).and_then(|payload| URL_SAFE_NO_PAD.decode(payload).ok());
-    let claims: Value = payload.and_then(|json| serde_json::from_slice(&json).ok()).unwrap_or_default();
-    let time = |claim| claims.get(claim).and_then(Value::as_i64).unwrap_or_default();
+    payload.and_then(|json| serde_json::from_slice(&json).ok()).unwrap_or_default()
+}
+
+pub fn state(token: &[u8], account: &str, uid: Option<&String>, now: Timestamp) -> TokenState {
+    let claims = claims_of(token);
     if text_at(&claims, "/sub") != user_name(account) {
         TokenState::Foreign
-    } else if uid.is_some_and(|uid| uid == text_at(&claims, "/kubernetes.io/serviceaccount/uid"))
-        && now.as_second() < time("iat").midpoint(time("exp"))
-    {
+    } else if uid.is_some_and(|uid| uid == text_at(&claims, "/kubernetes.io/serviceaccount/uid")) && now < due(token) {
         TokenState::Fresh
     } else {
         TokenState::Due
     }
 }
 
+pub fn is_ours(token: &[u8]) -> bool {
+    text_at(&claims_of(token), "/sub").starts_with(&user_name("user"))
+}
+
+/// When a token is past half its life. One that cannot be read is due.
+pub fn due(token: &[u8]) -> Timestamp {
+    let claims = claims_of(token);
+    let time = |claim| claims.get(claim).and_then(Value::as_i64).unwrap_or_default();
+    Timestamp::from_second(time("iat").midpoint(time("exp"))).unwrap_or_default()
+}
+
 pub fn mint(cluster: &Cluster, account: &str) -> Result<Secret, Problem> {
-    let reply = cluster.post(
-        &format!("{}/{account}/token", accounts_path()),
-        &json!({"spec": {"expirationSeconds": LIFETIME_SECONDS}}),
-    )?;
+    mint_at(cluster, &format!("{}/{account}", accounts_path()))
+}
+
+/// `path` is that of a ServiceAccount.
+pub(super) fn mint_at(cluster: &Cluster, path: &str) -> Result<Secret, Problem> {
+    let reply = cluster.post(&format!("{path}/token"), &json!({"spec": {"expirationSeconds": LIFETIME_SECONDS}}))?;
     Some(text_at(&reply, "/status/token"))
         .filter(|token| !token.is_empty())
         .map(Secret::new)

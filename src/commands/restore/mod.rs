@@ -10,7 +10,7 @@ use crate::host::archive::{self, Manifest, own_volume, relative};
 use crate::host::ports;
 use crate::host::presence::Presence;
 use crate::ledger::{Ledger, LoginState, Person};
-use crate::model::{Change, Problem, Remedy, ServiceName, Topic, UserName, listed};
+use crate::model::{Change, Problem, Remedy, Runtime, ServiceName, Topic, UserName, listed};
 use crate::sys::dir::{Attributes, Dir};
 use crate::sys::{files, trust};
 
@@ -19,10 +19,15 @@ pub fn run(invocation: &Invocation, name: &UserName, archive: &Path) -> Outcome 
     let archive = std::path::absolute(archive).unwrap_or_else(|_| archive.to_owned());
     // An archive says which groups the account is in, so it is obeyed like a roster.
     let manifest = trust::check(&archive, &context.database).and_then(|()| archive::read_manifest(&archive));
-    let manifest = manifest
-        .and_then(|manifest| check(&context, name, &manifest).map(|()| manifest))
-        .map_err(refusal(Topic::ACCOUNT))?;
-    let procedure = plan(&context, &archive, &manifest);
+    let (manifest, clients) = (manifest.map_err(refusal(Topic::ACCOUNT))?, context.clients());
+    let procedure = if manifest.account.name != *name {
+        let cause = format!("this is the archive of {}, not of {name}", manifest.account.name);
+        Err(Problem::new(cause, "name the right archive"))
+    } else {
+        check(&context, name, &manifest).map(|()| plan(&context, &archive, &manifest))
+    };
+    let procedure = procedure.map_err(refusal(Topic::ACCOUNT))?;
+    clients.begin_writing();
     let report =
         if invocation.dry_run { procedure.describe() } else { procedure.until_failure(&mut context.ledger.clone()) };
     let remains = "the lock on the account: put their entry back in the roster, and `apply` lifts it".to_owned();
@@ -31,12 +36,6 @@ pub fn run(invocation: &Invocation, name: &UserName, archive: &Path) -> Outcome 
 
 fn check(context: &Context, name: &UserName, manifest: &Manifest) -> Result<(), Problem> {
     let account = &manifest.account;
-    if account.name != *name {
-        return Err(Problem::new(
-            format!("this is the archive of {}, not of {name}", account.name),
-            "name the right archive",
-        ));
-    }
     context.check_mounted(&account.home)?;
     let (ledger, archived) = (&context.ledger, manifest.person());
     let volume = archived.account().and_then(|record| Some(&record.volume.as_ref()?.point));
@@ -72,6 +71,9 @@ fn check(context: &Context, name: &UserName, manifest: &Manifest) -> Result<(), 
         (_, Some(group)) if !context.database.holders_of(account.gid).is_empty() && account.gid.0 == account.uid.0 => {
             format!("GID {} is now that of {group}", account.gid)
         }
+        _ if ledger.people.get(name).is_some_and(|person| person.pod.is_some() || person.moving().is_some()) => {
+            format!("{name} has a pod, or is moving to one")
+        }
         _ if is_under_way => return Ok(()),
         _ if context.database.users.contains_key(&**name) => format!("an account named {name} exists"),
         _ if record.is_some_and(|record| record.uid != account.uid) => {
@@ -85,10 +87,35 @@ fn check(context: &Context, name: &UserName, manifest: &Manifest) -> Result<(), 
         }
         _ => return Ok(()),
     };
-    Err(Problem::new(
+    Err(in_the_way(obstacle))
+}
+
+fn in_the_way(obstacle: String) -> Problem {
+    Problem::new(
         obstacle,
         "nothing is overwritten; clear that away first, or take the files out with `tar --zstd --extract`",
-    ))
+    )
+}
+
+/// Enters them in the ledger as `destroy` found them, with the mark of a restore that is under way.
+fn take_back(path: &Path, manifest: &Manifest, ledger: &mut Ledger) -> Result<(), Problem> {
+    let mut person = manifest.person();
+    if let Some(record) = person.workstation_mut() {
+        let is_on_host = record.runtime() == Runtime::Host;
+        let progress = record.offboarding.get_or_insert_default();
+        (progress.archive, progress.restored) = (Some(path.to_owned()), Some(crate::ledger::now()));
+        // An account that was deleted by hand before its cut had no login to remember.
+        progress.login_before = progress.login_before.take().or(is_on_host.then(LoginState::open));
+    }
+    ledger.take_back(&manifest.account.name, person, &manifest.ports);
+    ledger.save()
+}
+
+fn finish(name: &UserName, ledger: &mut Ledger) -> Result<(), Problem> {
+    if let Some(progress) = ledger.offboarding_mut(name) {
+        progress.archive = None;
+    }
+    ledger.save()
 }
 
 fn is_empty_volume(home: &Path) -> bool {
@@ -100,15 +127,7 @@ fn plan<'a>(context: &'a Context, path: &'a Path, manifest: &'a Manifest) -> Pro
     let name = &account.name;
     let add = |summary: String| Change::add(name, Topic::ACCOUNT, summary);
     procedure.add_removal(add(format!("unpack {}", account.home.display())), move |ledger, permit| {
-        let mut person = manifest.person();
-        if let Some(record) = person.account_mut() {
-            let progress = record.offboarding.get_or_insert_default();
-            (progress.archive, progress.restored) = (Some(path.to_owned()), Some(crate::ledger::now()));
-            // An account that was deleted by hand before its cut had no login to remember.
-            progress.login_before.get_or_insert_with(LoginState::open);
-        }
-        ledger.take_back(name, person, &manifest.ports);
-        ledger.save()?;
+        take_back(path, manifest, ledger)?;
         unpack(path, manifest, ledger, permit)
     });
     let (groups, gone): (Vec<&String>, Vec<&String>) =
@@ -134,10 +153,7 @@ fn plan<'a>(context: &'a Context, path: &'a Path, manifest: &'a Manifest) -> Pro
                 ledger,
                 permit,
             )?;
-            if let Some(progress) = ledger.offboarding_mut(name) {
-                progress.archive = None;
-            }
-            ledger.save()
+            finish(name, ledger)
         },
     );
     procedure
@@ -145,23 +161,19 @@ fn plan<'a>(context: &'a Context, path: &'a Path, manifest: &'a Manifest) -> Pro
 
 /// Unpacks beside the home, and moves that into place last, so that it is whole or absent.
 fn unpack(path: &Path, manifest: &Manifest, ledger: &Ledger, permit: &Permit) -> Result<(), Problem> {
-    let (home, name) = (&manifest.account.home, &manifest.account.name);
+    let home = &manifest.account.home;
     let (staging, volume) = (archive::staging_path(home), own_volume::vacated(home));
-    let shelf = Presence::of(&manifest.account, &ledger.people.get(name).cloned().unwrap_or_default()).shelf;
     archive::clear_leftover(&manifest.account, path, permit)?;
     if volume.is_none() && home.symlink_metadata().is_ok() {
         return Ok(());
     }
     let parent = home.parent().unwrap_or(home);
     files::make_folders(parent, 0o755).remedy(files::WRITE_REMEDY)?;
-    let placed = archive::unpack(path, &staging).and_then(|()| {
+    let placed = archive::unpack(path, None, &staging).and_then(|()| {
         let real = parent.canonicalize().unwrap_or_default().join(home.file_name().unwrap_or_default());
         let places = manifest.real_home.iter().chain([&real, home]);
         let unpacked = places.map(|home| staging.join(relative(home))).find(|unpacked| unpacked.is_dir());
-        put_back_jobs(&staging, &shelf)?;
-        for service in manifest.ports.keys().filter(|service| ledger.port(service, name).is_some()) {
-            put_back_env_file(manifest, service, &staging)?;
-        }
+        put_back_belongings(manifest, ledger, &staging)?;
         match (unpacked, volume) {
             (None, _) => {
                 tracing::warn!(
@@ -175,6 +187,17 @@ fn unpack(path: &Path, manifest: &Manifest, ledger: &Ledger, permit: &Permit) ->
         }
     });
     files::remove_tree(&staging).and(placed)
+}
+
+/// All but the home, from where the archive has been unpacked.
+pub fn put_back_belongings(manifest: &Manifest, ledger: &Ledger, staging: &Path) -> Result<(), Problem> {
+    let name = &manifest.account.name;
+    put_back_jobs(
+        staging,
+        &Presence::of(&manifest.account, &ledger.people.get(name).cloned().unwrap_or_default()).shelf,
+    )?;
+    let mut services = manifest.ports.keys().filter(|service| ledger.port(service, name).is_some());
+    services.try_for_each(|service| put_back_env_file(manifest, service, staging))
 }
 
 /// Their mail goes back at once. What would run as them waits on the shelf until they return.

@@ -9,7 +9,7 @@ use std::process::{Child, Command, Stdio};
 
 use anyhow::{Context, ensure};
 
-use crate::sys::process;
+use super::process;
 
 const EVERY_ATTRIBUTE: [&str; 4] = ["--numeric-owner", "--acls", "--xattrs", "--xattrs-include=*"];
 const CHUNK: usize = 1 << 20;
@@ -150,9 +150,19 @@ fn unescape(line: &[u8]) -> PathBuf {
     OsString::from_vec(name).into()
 }
 
-pub fn extract(into: &Path, archive: &mut impl Read) -> anyhow::Result<()> {
+pub fn extract(into: &Path, left_out: Option<&Path>, archive: &mut impl Read) -> anyhow::Result<()> {
     let mut tar = tar("--extract");
+    tar.args(["--anchored", "--no-wildcards"])
+        .args(left_out.iter().flat_map(|path| ["--exclude".as_ref(), relative(path)]));
     tar.args(["--same-owner", "--same-permissions", "--delay-directory-restore", "-C"]).arg(into);
+    run(tar.stdin(Stdio::piped()), |child| feed(child, archive, |_| {}))
+}
+
+/// Takes out what is in one folder of the archive, as files of the caller's own.
+pub fn extract_folder(folder: &Path, into: &Path, archive: &mut impl Read) -> anyhow::Result<()> {
+    let mut tar = tar("--extract");
+    tar.args(["--no-same-owner", "--no-acls", "--same-permissions", "--delay-directory-restore", "--no-wildcards"]);
+    tar.arg(format!("--strip-components={}", folder.components().count())).arg(folder).current_dir(into);
     run(tar.stdin(Stdio::piped()), |child| feed(child, archive, |_| {}))
 }
 

@@ -1,0 +1,108 @@
+//! How a pod stands, in words for its user and for admins.
+
+use k8s_openapi::api::core::v1::ContainerStatus;
+
+use super::Pod;
+use super::spec::WORKSTATION;
+use crate::services::transport::excerpt;
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub enum Condition {
+    Running,
+    /// With what it is doing.
+    Starting(&'static str),
+    /// Each of these three has the cluster's reason.
+    Unschedulable(String),
+    Stuck(String),
+    Crashing(String),
+    Ending,
+    Absent,
+}
+
+/// Why one container does not run, if that will not pass by itself.
+fn trouble(container: &ContainerStatus) -> Option<Condition> {
+    let waiting = container.state.as_ref()?.waiting.as_ref()?;
+    match waiting.reason.as_deref()? {
+        "ContainerCreating" | "PodInitializing" => None,
+        "CrashLoopBackOff" => {
+            let ended = container.last_state.as_ref().and_then(|state| state.terminated.as_ref());
+            Some(Condition::Crashing(match ended.map(|ended| (ended.reason.as_deref(), ended.exit_code)) {
+                Some((Some("OOMKilled"), _)) => "it ran out of memory".to_owned(),
+                Some((_, code)) => format!("`{}` ended with code {code}", container.name),
+                None => format!("`{}` ended", container.name),
+            }))
+        }
+        reason => Some(Condition::Stuck(format!("{reason}: {}", said(waiting.message.as_ref())))),
+    }
+}
+
+fn said(message: Option<&String>) -> String {
+    excerpt(message.map(|text| text.as_str().into()).as_ref())
+}
+
+impl Condition {
+    pub fn of(pod: Option<&Pod>) -> Self {
+        let Some(Pod { metadata, status }) = pod else { return Self::Absent };
+        if metadata.deletion_timestamp.is_some() {
+            return Self::Ending;
+        }
+        let failed = |kind: &str| status.conditions.iter().flatten().find(|it| it.type_ == kind && it.status != "True");
+        let containers = || status.container_statuses.iter().flatten();
+        if matches!(status.phase.as_deref(), Some("Failed" | "Succeeded")) {
+            return Self::Crashing(said(status.message.as_ref()));
+        }
+        if containers().any(|container| container.name == WORKSTATION && container.ready) {
+            return Self::Running;
+        }
+        if let Some(unscheduled) = failed("PodScheduled") {
+            return Self::Unschedulable(said(unscheduled.message.as_ref()));
+        }
+        if let Some(trouble) = status.init_container_statuses.iter().flatten().chain(containers()).find_map(trouble) {
+            return trouble;
+        }
+        Self::Starting(match status.phase.as_deref() {
+            Some("Running") => "its home is being prepared",
+            _ if containers().next().is_none() => "it waits for a node, and for its volume",
+            _ => "its node is fetching the image, and attaching the volume",
+        })
+    }
+
+    pub fn word(&self) -> &'static str {
+        match self {
+            Self::Running => "running",
+            Self::Starting(_) => "starting",
+            Self::Unschedulable(_) => "unschedulable",
+            Self::Stuck(_) => "stuck",
+            Self::Crashing(_) => "keeps exiting",
+            Self::Ending => "stopping",
+            Self::Absent => "stopped",
+        }
+    }
+
+    /// What follows "the pod".
+    pub fn describe(&self) -> String {
+        match self {
+            Self::Running => "is running".to_owned(),
+            Self::Starting(doing) => format!("is starting: {doing}"),
+            Self::Unschedulable(why) => format!("cannot be scheduled: {why}"),
+            Self::Stuck(why) => format!("cannot start: {why}"),
+            Self::Crashing(why) => format!("keeps exiting: {why}"),
+            Self::Ending => "is stopping".to_owned(),
+            Self::Absent => "has not been made, or has been stopped".to_owned(),
+        }
+    }
+
+    pub fn is_trouble(&self) -> bool {
+        matches!(self, Self::Unschedulable(_) | Self::Stuck(_) | Self::Crashing(_))
+    }
+}
+
+impl Pod {
+    /// Nothing of its user's has ever run in it.
+    pub fn is_unstarted(&self) -> bool {
+        let has_run = |container: &ContainerStatus| container.container_id.is_some() || container.restart_count > 0;
+        self.metadata.deletion_timestamp.is_none()
+            && self.status.phase.as_deref() == Some("Pending")
+            && !self.status.container_statuses.iter().flatten().any(|it| it.name == WORKSTATION && has_run(it))
+    }
+}

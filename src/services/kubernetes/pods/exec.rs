@@ -1,0 +1,123 @@
+//! Work inside a pod, through the API server.
+
+use std::io::{self, Read, Write};
+use std::pin::Pin;
+use std::time::{Duration, Instant};
+
+use anyhow::Context;
+use k8s_openapi::api::core::v1;
+use kube::api::{AttachParams, AttachedProcess};
+use tokio::io::{AsyncRead, AsyncReadExt, AsyncWrite, AsyncWriteExt};
+
+use super::condition::Condition;
+use super::names::{mover_name, pod_name};
+use super::{PAUSE, PODS, Pod, Workstations, explained, spec};
+use crate::model::{Account, Problem, Remedy, UserName};
+use crate::pod::courier::{Channel, Courier};
+use crate::services::transport::Connection;
+
+const BUFFER_BYTES: usize = 1 << 20;
+/// A mover says nothing while it reads a whole home.
+const MOVER_SILENCE: Duration = Duration::from_hours(2);
+/// Enough to fetch the image.
+const START_PATIENCE: Duration = Duration::from_mins(10);
+/// A new volume, or a cluster that grows on demand, makes a pod unschedulable for a while.
+const TROUBLE_PATIENCE: Duration = Duration::from_mins(2);
+
+struct Remote<'a> {
+    connection: &'a Connection,
+    patience: Duration,
+    input: Pin<Box<dyn AsyncWrite>>,
+    output: Pin<Box<dyn AsyncRead>>,
+    _process: AttachedProcess,
+}
+
+impl Read for Remote<'_> {
+    fn read(&mut self, into: &mut [u8]) -> io::Result<usize> {
+        self.connection.pump(self.patience, self.output.read(into))
+    }
+}
+
+impl Write for Remote<'_> {
+    fn write(&mut self, bytes: &[u8]) -> io::Result<usize> {
+        self.connection.pump(self.patience, self.input.write(bytes))
+    }
+
+    fn flush(&mut self) -> io::Result<()> {
+        self.connection.pump(self.patience, self.input.flush())
+    }
+}
+
+impl Channel for Remote<'_> {}
+
+impl<'a> Workstations<'a> {
+    fn courier(self, name: &UserName, pod: String, patience: Duration) -> Courier<'a> {
+        let (connection, namespace) = (self.cluster.connection(), &self.section.namespace);
+        let open = move |arguments: &[String]| {
+            connection.permit("POST", &format!("{}/exec", self.path(PODS, &pod)))?;
+            let api = kube::Api::<v1::Pod>::namespaced(self.cluster.client.clone(), namespace);
+            let options = AttachParams::default().container(spec::WORKSTATION).stdin(true).stderr(false);
+            let options = options.max_stdin_buf_size(BUFFER_BYTES).max_stdout_buf_size(BUFFER_BYTES);
+            let words = std::iter::once(crate::pod::PROGRAM.to_owned()).chain(arguments.iter().cloned());
+            let start = || {
+                let started =
+                    async { api.exec(&pod, words.collect::<Vec<_>>(), &options).await.map_err(io::Error::other) };
+                let mut process = connection.pump(patience.min(Duration::from_mins(1)), started)?;
+                let (input, output) = process.stdin().zip(process.stdout()).context("it has no input and output")?;
+                anyhow::Ok(Remote {
+                    connection,
+                    patience,
+                    input: Box::pin(input),
+                    output: Box::pin(output),
+                    _process: process,
+                })
+            };
+            let remedy = "check manifests/rbac/pods.yaml, and that the API server reaches the pod's node";
+            Ok(Box::new(start().with_context(|| format!("cannot enter {pod}")).remedy(remedy)?) as Box<dyn Channel>)
+        };
+        Courier::new(Account::in_pod(name), Box::new(open))
+    }
+
+    /// In the pod where they work.
+    pub fn visit(self, name: &UserName) -> Courier<'a> {
+        self.courier(name, pod_name(name), Duration::from_secs(20))
+    }
+
+    /// Does some work on a volume that no other pod has.
+    pub fn with_mover<T>(
+        self,
+        name: &UserName,
+        work: impl FnOnce(&Courier<'a>) -> Result<T, Problem>,
+    ) -> Result<T, Problem> {
+        let done = self.summon_mover(name).and_then(|mover| work(&mover));
+        let dismissed = self.dismiss_mover(name);
+        done.and_then(|done| dismissed.map(|()| done))
+    }
+
+    /// Starts a new one, since an earlier command that was killed may have left work going on in the old.
+    pub fn summon_mover(self, name: &UserName) -> Result<Courier<'a>, Problem> {
+        let mover = mover_name(name);
+        self.dismiss_mover(name)?;
+        explained(self.cluster.post(&self.path(PODS, ""), &spec::mover(self.section, name)))?;
+        let start = Instant::now();
+        loop {
+            let condition = Condition::of(explained(self.cluster.get::<Pod>(&self.path(PODS, &mover)))?.as_ref());
+            let patience = match condition {
+                Condition::Running => return Ok(self.courier(name, mover, MOVER_SILENCE)),
+                Condition::Starting(_) => START_PATIENCE,
+                Condition::Unschedulable(_) | Condition::Stuck(_) => TROUBLE_PATIENCE,
+                Condition::Crashing(_) | Condition::Ending | Condition::Absent => Duration::ZERO,
+            };
+            if start.elapsed() >= patience {
+                let cause = format!("{mover}, the pod that handles their volume, {}", condition.describe());
+                return Err(Problem::new(cause, "nothing was deleted; mend that, then run again"));
+            }
+            std::thread::sleep(PAUSE);
+        }
+    }
+
+    pub fn dismiss_mover(self, name: &UserName) -> Result<(), Problem> {
+        self.delete(PODS, &mover_name(name))?;
+        self.await_end(PODS, &mover_name(name))
+    }
+}
