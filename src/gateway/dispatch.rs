@@ -10,11 +10,12 @@ use hyper::upgrade::OnUpgrade;
 use tokio::net::UnixStream;
 
 use super::connection::Connection;
-use super::directory::Directory;
+use super::directory::{Directory, Entry};
 use super::sign_in::{self, Visitor};
 use super::state::State;
 use super::{admin, headers, links, refusals};
-use crate::model::{ServiceName, Tier};
+use crate::model::{Port, ServiceName, Tier};
+use crate::report::log;
 use crate::web::forward::{self, Failure};
 use crate::web::reply::{self, Body, Format, Refusal, Reply};
 use crate::web::{self, cookies};
@@ -69,11 +70,41 @@ async fn admit(state: &State, connection: &Connection, request: Request<Incoming
         (&Method::GET, "/_workstation/api/admin/status") => admin::show(Format::Json),
         (_, "/_workstation" | "/_workstation/terminal") => Ok(reply::redirect(&format!("{path}/"))),
         _ if visitor.entry.route.is_parked => Err(refusals::parked()),
-        _ => route(&visitor, &directory, request).await,
+        (&Method::POST, "/_workstation/restart" | "/_workstation/api/pod/restart") => {
+            Box::pin(restart_pod(state, &visitor, Format::wanted_by(&request))).await
+        }
+        _ => route(state, &visitor, &directory, request).await,
     }
 }
 
-async fn route(visitor: &Visitor, directory: &Directory, request: Request<Incoming>) -> Result<Reply, Refusal> {
+/// The gateway does this itself, so that it works when nothing in the pod does.
+async fn restart_pod(state: &State, visitor: &Visitor, format: Format) -> Result<Reply, Refusal> {
+    let (route, user) = (&visitor.entry.route, &visitor.entry.route.profile.user);
+    let restarted = state.pods.restart(user, route.pod.as_ref().ok_or_else(Refusal::not_found)?).await;
+    log::audit(user, "restart their pod", user, restarted.is_ok());
+    visitor.entry.traffic.pool.clear();
+    restarted.map(|()| match format {
+        Format::Page => reply::redirect(web::PAGE),
+        Format::Json => reply::json(StatusCode::OK, &serde_json::json!({"message": "Your pod is restarting."})),
+    })
+}
+
+async fn send(state: &State, entry: &Entry, port: Port, request: Request<Body>) -> Result<Response<Incoming>, Failure> {
+    let (profile, pool) = (&entry.route.profile, &entry.traffic.pool);
+    let Some(mark) = &entry.route.pod else {
+        return pool.send(port, || forward::connect(port, profile.uid), request).await;
+    };
+    // A forward opens whether or not anything listens.
+    let sent = Box::pin(pool.send(port, || state.pods.connect(&profile.user, mark, port), request)).await;
+    sent.map_err(|failure| if matches!(failure, Failure::Broken) { Failure::Down } else { failure })
+}
+
+async fn route(
+    state: &State,
+    visitor: &Visitor,
+    directory: &Directory,
+    request: Request<Incoming>,
+) -> Result<Reply, Refusal> {
     let path = request.uri().path();
     let name = if let Some(below) = path.strip_prefix(web::APPS) {
         match below.split_once('/') {
@@ -82,7 +113,7 @@ async fn route(visitor: &Visitor, directory: &Directory, request: Request<Incomi
             None => return Ok(reply::redirect(&format!("{path}/"))),
         }
     } else if path.starts_with(web::PAGE) {
-        return Box::pin(to_page(visitor, directory, request)).await;
+        return Box::pin(to_page(state, visitor, directory, request)).await;
     } else if request.headers().contains_key("service-worker") {
         return Err(refusals::service_worker());
     } else {
@@ -98,14 +129,14 @@ async fn route(visitor: &Visitor, directory: &Directory, request: Request<Incomi
     let (mut request, upgrade) = forward::onward(request);
     headers::clean_request(request.headers_mut(), directory);
     let mut new_cookies = Vec::new();
-    if is_page_load && let Some(answer) = Box::pin(announce(visitor, service, &request)).await {
+    if is_page_load && let Some(answer) = Box::pin(announce(state, visitor, service, &request)).await {
         if answer.status() != StatusCode::NO_CONTENT {
-            return hand_back(visitor, answer, None).map_err(|_| refusals::page_down(&profile.user));
+            return hand_back(visitor, answer, None).map_err(|failure| refusals::page_down(&entry.route, failure));
         }
         new_cookies.extend(answer.headers().get_all(SET_COOKIE).iter().cloned());
         cookies::adopt(request.headers_mut(), &new_cookies);
     }
-    let answered = entry.traffic.pool.send(port, profile.uid, request).await.and_then(|mut response| {
+    let answered = send(state, entry, port, request).await.and_then(|mut response| {
         for cookie in new_cookies {
             response.headers_mut().append(SET_COOKIE, cookie);
         }
@@ -113,34 +144,47 @@ async fn route(visitor: &Visitor, directory: &Directory, request: Request<Incomi
     });
     match answered {
         Err(Failure::Down) if service.is_t3() && !server.is_installed => Ok(reply::redirect(web::PAGE)),
-        answered => answered.map_err(|failure| refusals::server_down(service, &failure)),
+        answered => answered.map_err(|failure| refusals::server_down(service, failure)),
     }
 }
 
 /// Lets the user's page pair with their server, or say why that is down. Without the page, the server still serves.
-async fn announce(visitor: &Visitor, service: &ServiceName, request: &Request<Body>) -> Option<Response<Incoming>> {
+async fn announce(
+    state: &State,
+    visitor: &Visitor,
+    service: &ServiceName,
+    request: &Request<Body>,
+) -> Option<Response<Incoming>> {
     let mut question = Request::get(format!("{}{service}", web::ARRIVAL)).body(reply::body("")).ok()?;
     for name in [ACCEPT, COOKIE] {
         for value in request.headers().get_all(&name) {
             question.headers_mut().append(&name, value.clone());
         }
     }
-    tokio::time::timeout(ARRIVAL_PATIENCE, ask_page(visitor, question)).await.ok()?.ok()
+    tokio::time::timeout(ARRIVAL_PATIENCE, ask_page(state, visitor, question)).await.ok()?.ok()
 }
 
-async fn to_page(visitor: &Visitor, directory: &Directory, request: Request<Incoming>) -> Result<Reply, Refusal> {
+async fn to_page(
+    state: &State,
+    visitor: &Visitor,
+    directory: &Directory,
+    request: Request<Incoming>,
+) -> Result<Reply, Refusal> {
     let (mut request, upgrade) = forward::onward(request);
     headers::clean_request(request.headers_mut(), directory);
-    let answered = ask_page(visitor, request).await.and_then(|response| hand_back(visitor, response, upgrade));
-    answered.map_err(|_| refusals::page_down(&visitor.entry.route.profile.user))
+    let answered = ask_page(state, visitor, request).await.and_then(|response| hand_back(visitor, response, upgrade));
+    answered.map_err(|failure| refusals::page_down(&visitor.entry.route, failure))
 }
 
-/// The connection is not kept, so that the page can tell when it is idle.
-async fn ask_page(visitor: &Visitor, mut request: Request<Body>) -> Result<Response<Incoming>, Failure> {
+async fn ask_page(state: &State, visitor: &Visitor, mut request: Request<Body>) -> Result<Response<Incoming>, Failure> {
     request.headers_mut().insert(web::PROFILE_HEADER, visitor.entry.profile.clone());
     if visitor.session.is_some() {
         request.headers_mut().insert(web::SESSION_HEADER, HeaderValue::from_static("link"));
     }
+    if visitor.entry.route.pod.is_some() {
+        return send(state, &visitor.entry, Port::POD_PAGE, request).await;
+    }
+    // The connection is not kept, so that the page can tell when it is idle.
     let stream = UnixStream::connect(web::page_socket(&visitor.entry.route.profile.user)).await?;
     Ok(forward::handshake(stream).await?.send_request(request).await?)
 }

@@ -7,6 +7,7 @@ mod directory;
 mod dispatch;
 mod headers;
 pub mod links;
+mod pods;
 mod pool;
 mod refusals;
 mod sessions;

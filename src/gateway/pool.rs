@@ -6,8 +6,8 @@ use std::time::{Duration, Instant};
 use http::{Request, Response};
 use hyper::body::{Body as _, Incoming};
 
-use crate::model::{Port, Uid};
-use crate::web::forward::{self, Failure, Sender};
+use crate::model::Port;
+use crate::web::forward::{Failure, Sender};
 use crate::web::reply::{self, Body};
 
 /// Below the 5 seconds after which Node closes an idle connection.
@@ -34,6 +34,10 @@ impl Pool {
         self.0.borrow_mut().push(Pooled { port, sender, used: Instant::now() });
     }
 
+    pub fn clear(&self) {
+        self.0.borrow_mut().clear();
+    }
+
     pub fn sweep(&self) {
         self.0.borrow_mut().retain(|entry| !entry.sender.is_closed() && entry.used.elapsed() < MAX_IDLE);
     }
@@ -41,7 +45,7 @@ impl Pool {
     pub async fn send(
         &self,
         port: Port,
-        owner: Uid,
+        connect: impl AsyncFnOnce() -> Result<Sender, Failure>,
         mut request: Request<Body>,
     ) -> Result<Response<Incoming>, Failure> {
         if let Some(mut sender) = self.take(port) {
@@ -56,7 +60,7 @@ impl Pool {
             }
         }
         // Boxed, so that the common way does not carry its size.
-        let mut sender = Box::pin(forward::connect(port, owner)).await?;
+        let mut sender = Box::pin(connect()).await?;
         let response = sender.send_request(request).await?;
         self.keep(port, sender);
         Ok(response)

@@ -6,6 +6,7 @@ use super::connection::MAX_PER_USER;
 use crate::model::{Problem, quoted};
 use crate::web::forward::Failure;
 use crate::web::reply::{Offer, Refusal};
+use crate::web::routes::Route;
 
 const NEW_LINK: &str = "run `provision-users open` on the host, or ask an admin to, and open the link that it prints";
 
@@ -71,19 +72,22 @@ pub fn unavailable(problem: Problem) -> Refusal {
     Refusal::of(StatusCode::SERVICE_UNAVAILABLE, "The gateway cannot serve this now", problem)
 }
 
-pub fn page_down(user: &str) -> Refusal {
-    let remedy =
-        format!("ask an admin to run `provision-users apply`, and to see `journalctl -u provision-users-page@{user}`");
-    Refusal::new(
-        StatusCode::SERVICE_UNAVAILABLE,
-        "Your page does not start",
-        "the program behind it gave no answer",
-        remedy,
-    )
+pub fn page_down(route: &Route, failure: Failure) -> Refusal {
+    let (user, title) = (&route.profile.user, "Your page does not start");
+    let refusal =
+        |remedy| Refusal::new(StatusCode::SERVICE_UNAVAILABLE, title, "the program behind it gave no answer", remedy);
+    match failure {
+        Failure::Pod(refusal) => *refusal,
+        _ if route.pod.is_some() => refusal("reload, or restart your pod".to_owned()).offering(Offer::RestartPod),
+        _ => refusal(format!(
+            "ask an admin to run `provision-users apply`, and to see `journalctl -u provision-users-page@{user}`"
+        )),
+    }
 }
 
-pub fn server_down(service: &str, failure: &Failure) -> Refusal {
+pub fn server_down(service: &str, failure: Failure) -> Refusal {
     let (status, cause) = match failure {
+        Failure::Pod(refusal) => return *refusal,
         Failure::Down => (StatusCode::SERVICE_UNAVAILABLE, format!("your `{service}` is not running")),
         Failure::Foreign => {
             (StatusCode::BAD_GATEWAY, format!("another account has taken the port of your `{service}`"))

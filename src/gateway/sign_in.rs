@@ -137,7 +137,7 @@ fn make_link(state: &State, asker: Uid, LinkRequest { user, by }: LinkRequest) -
     };
     let by = match asker {
         Uid::ROOT => &by,
-        _ if asker == entry.route.profile.uid => &*user,
+        _ if entry.route.is_of_account(asker) => &*user,
         _ => return Err(Problem::new("only root gets a link for someone else", "leave the name out, to get your own")),
     };
     let (token, expires) = state.links.borrow_mut().make(&entry.route.id)?;

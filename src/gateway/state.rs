@@ -9,6 +9,7 @@ use super::connection::Strangers;
 use super::counters::Counters;
 use super::directory::Directory;
 use super::links::Links;
+use super::pods::Pods;
 use super::sessions::Sessions;
 use crate::model::Problem;
 use crate::report::metrics::Metrics;
@@ -31,6 +32,7 @@ pub struct State {
     pub links: RefCell<Links>,
     pub strangers: Strangers,
     pub counters: Counters,
+    pub pods: Pods,
 }
 
 fn edition() -> Edition {

@@ -14,7 +14,7 @@ use hyper_util::rt::TokioIo;
 use tokio::io::{AsyncRead, AsyncWrite};
 use tokio::net::TcpStream;
 
-use super::reply::{Body, Reply};
+use super::reply::{Body, Refusal, Reply};
 use crate::model::{Port, Uid};
 use crate::sys::sockets;
 
@@ -29,6 +29,8 @@ pub enum Failure {
     Foreign,
     /// It took the connection, and gave no answer that HTTP allows.
     Broken,
+    /// Why their pod cannot be reached at all.
+    Pod(Box<Refusal>),
 }
 
 impl From<io::Error> for Failure {

@@ -119,6 +119,9 @@ pub enum Offer {
     Page,
     /// The page reloads itself.
     Waiting,
+    /// The same, while their own page is down too.
+    Patience,
+    RestartPod,
     Restart(ServiceName),
 }
 
@@ -151,7 +154,7 @@ impl Refusal {
             return json(self.status, &self.problem);
         }
         let mut reply = page(self.status, self);
-        if matches!(self.offer, Offer::Waiting) {
+        if matches!(self.offer, Offer::Waiting | Offer::Patience) {
             reply.headers_mut().insert(REFRESH, HeaderValue::from_static("2"));
         }
         reply
