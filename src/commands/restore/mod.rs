@@ -1,9 +1,11 @@
 //! `restore`: undoes `destroy`. The account comes back as `revoke` left it, locked until the roster lists it again.
 
+mod pod;
+
 use std::path::{Path, PathBuf};
 
 use super::{Invocation, Outcome, refusal};
-use crate::engine::Context;
+use crate::engine::{Context, Scope};
 use crate::gated::{Permit, Procedure};
 use crate::host::accounts;
 use crate::host::archive::{self, Manifest, own_volume, relative};
@@ -23,6 +25,8 @@ pub fn run(invocation: &Invocation, name: &UserName, archive: &Path) -> Outcome 
     let procedure = if manifest.account.name != *name {
         let cause = format!("this is the archive of {}, not of {name}", manifest.account.name);
         Err(Problem::new(cause, "name the right archive"))
+    } else if manifest.fingerprint.is_some() {
+        pod::plan(Scope { context: &context, clients: &clients }, &archive, &manifest)
     } else {
         check(&context, name, &manifest).map(|()| plan(&context, &archive, &manifest))
     };
