@@ -1,7 +1,9 @@
 //! `cutover`: takes away what is beyond a user's tier, then lets the routine run add the rest. `--rollback` undoes both.
+//! Where the roster has changed their `runtime`, it moves them instead.
 
 mod idle;
 mod record;
+mod relocation;
 mod restart;
 
 use std::collections::BTreeSet;
@@ -50,6 +52,11 @@ pub fn run(invocation: &Invocation, request: Request<'_>) -> Outcome {
     let subjects = Subjects::observe(scope, if account.uid == Uid::POD { Runtime::Pod } else { Runtime::Host });
     let mut ledger;
     (holder, grantee, ledger) = identify(&context, &subjects, &account).map_err(&refuse)?;
+    if let Some(course) = relocation::course(&holder, grantee.user, request.rollback).map_err(&refuse)? {
+        let (report, remains) =
+            relocation::run(invocation, scope, lock.as_ref(), (&grantee, course), ledger).map_err(&refuse)?;
+        return Ok(invocation.conclude(name, if request.rollback { "rollback" } else { "cutover" }, report, remains));
+    }
     let cutover =
         Cutover { context: &context, subjects: &subjects, holder: &holder, grantee: &grantee, lock: lock.as_ref() };
     clients.begin_writing();
