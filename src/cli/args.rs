@@ -134,6 +134,8 @@ pub enum Command {
     Pod(pod::Part),
     #[command(name = "__manual", hide = true)]
     Manual { share: PathBuf },
+    #[command(name = "__image", hide = true)]
+    Image { packages: PathBuf, tools: PathBuf },
 }
 
 #[derive(Debug, Args)]

@@ -108,6 +108,7 @@ fn dispatch(cli: &Cli, invocation: &Invocation) -> Outcome {
             )
         }
         Command::Setup => setup::run(invocation),
+        Command::Image { packages, tools } => setup::furnish_image(invocation, packages, tools),
         Command::Manual { share } => manual::write(share)
             .map(|()| Exit::Done)
             .map_err(anyhow::Error::from)

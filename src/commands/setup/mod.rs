@@ -41,7 +41,7 @@ pub fn run(invocation: &Invocation) -> Outcome {
         procedure.warn(None, Topic::ROSTER, crate::roster::missing(&invocation.roster));
     }
     packages::plan(&context, &mut procedure);
-    tools::plan(&context, &mut procedure);
+    tools::plan(pins::wanted(&context), &mut procedure);
     swap::plan(&context.roster, &mut procedure);
     plan_base(&context, &invocation.roster, &mut procedure);
     if super::init::lists_examples(&context.roster) {
@@ -73,6 +73,18 @@ pub fn run(invocation: &Invocation) -> Outcome {
     }
     let clients = context.clients();
     report.merge(engine::apply(&lock, &context, &clients, engine::plan_machine(&context, &clients)));
+    Ok(invocation.show(&report))
+}
+
+/// What `packaging/build-image` needs of all this: the packages, and every tool, since an image serves any roster.
+pub fn furnish_image(invocation: &Invocation, packages: &Path, tools: &Path) -> Outcome {
+    require_root()?;
+    let (mut context, mut procedure) = (Context::without_roster()?, Procedure::default());
+    context.roster.host.packages = Some(packages.to_owned());
+    context.roster.host.tools = Some(tools.to_owned());
+    packages::plan(&context, &mut procedure);
+    tools::plan(pins::select(&context, |_| true), &mut procedure);
+    let report = if invocation.dry_run { procedure.describe() } else { procedure.until_failure(&mut context.ledger) };
     Ok(invocation.show(&report))
 }
 

@@ -39,10 +39,14 @@ pub fn read(roster: &Roster, trust: Trust<'_>) -> Result<Tools, Vec<Problem>> {
 
 /// The pins for this host, in the order to install them.
 pub fn wanted(context: &Context) -> Result<Vec<Pin>, Vec<Problem>> {
+    let (has_kubernetes, has_gateway) = (context.roster.kubernetes.is_some(), context.roster.gateway.is_some());
+    select(context, |tool| (has_kubernetes || !tool.only_with_kubernetes) && (has_gateway || !tool.only_with_gateway))
+}
+
+pub fn select(context: &Context, is_wanted: impl Fn(&Tool) -> bool) -> Result<Vec<Pin>, Vec<Problem>> {
     let mut pins: Vec<Pin> = read(&context.roster, context.trust())?
         .into_iter()
-        .filter(|(_, tool)| !tool.only_with_kubernetes || context.roster.kubernetes.is_some())
-        .filter(|(_, tool)| !tool.only_with_gateway || context.roster.gateway.is_some())
+        .filter(|(_, tool)| is_wanted(tool))
         .map(|(name, tool)| Pin { name, tool, toolchain: None })
         .collect();
     pins.sort_by_key(|pin| (!pin.is_package(NODE), !pin.is_package(NPM)));

@@ -9,7 +9,6 @@ use sha2::{Digest as _, Sha256};
 use super::packages::DEADLINE;
 use super::parts::add;
 use super::pins::{self, DOWNLOADS, NODE, NPM, Pin, Toolchain, architecture};
-use crate::engine::Context;
 use crate::gated::Procedure;
 use crate::model::{NpmPackage, Problem, Remedy, Topic};
 use crate::report::status::ToolState;
@@ -18,8 +17,8 @@ use crate::sys::dir::Attributes;
 use crate::sys::files;
 use crate::sys::process::{command, run, run_within};
 
-pub fn plan(context: &Context, procedure: &mut Procedure<'_>) {
-    let pins = match pins::wanted(context) {
+pub fn plan(pins: Result<Vec<Pin>, Vec<Problem>>, procedure: &mut Procedure<'_>) {
+    let pins = match pins {
         Ok(pins) => pins,
         Err(problems) => return problems.into_iter().for_each(|problem| procedure.fail(None, Topic::SETUP, problem)),
     };
