@@ -3,6 +3,8 @@ use crate::testbed::{Host, team, user};
 
 /// Checks the tier table with the real kubectl and each user's own kubeconfig.
 fn assert_tiers_hold(host: &Host) {
+    // Without a node no controller makes the account that a pod runs under.
+    host.sh(&format!("for space in default books; do {ADMIN} -n $space create serviceaccount default; done"));
     host.sh(&format!("{ADMIN} -n default run web --image none; {ADMIN} -n default create secret generic key"));
     let allowed = [
         ("ops", "-n default get secret key"),

@@ -5,16 +5,17 @@ use super::daemon::Daemon;
 use super::issuer::Issuer;
 
 pub const ADMIN: &str = "kubectl --kubeconfig /root/admin.kubeconfig";
+const CA_FILE: &str = "/etc/provision-users/cluster-ca.pem";
 
 pub struct Cluster {
     _daemons: [Daemon; 2],
     pub issuer: Issuer,
 }
 
-fn kubeconfig(token: &str) -> String {
+pub(super) fn kubeconfig(ca_file: &str, token: &str) -> String {
     format!(
         "apiVersion: v1\nkind: Config\ncurrent-context: c\ncontexts: [{{name: c, context: {{cluster: c, user: u}}}}]\n\
-         clusters: [{{name: c, cluster: {{server: 'https://127.0.0.1:6443', certificate-authority: /etc/provision-users/cluster-ca.pem}}}}]\n\
+         clusters: [{{name: c, cluster: {{server: 'https://127.0.0.1:6443', certificate-authority: {ca_file}}}}}]\n\
          users: [{{name: u, user: {{token: {token}}}}}]\n"
     )
 }
@@ -34,7 +35,8 @@ impl Cluster {
             "--etcd-servers=http://127.0.0.1:2379 --bind-address=127.0.0.1 --advertise-address=127.0.0.1 --endpoint-reconciler-type=none
              --tls-cert-file=server.pem --tls-private-key-file=server.key --authorization-mode=RBAC --token-auth-file=tokens.csv
              --service-account-key-file=accounts.key --service-account-signing-key-file=accounts.key --service-account-issuer=https://127.0.0.1:6443
-             --service-cluster-ip-range=127.1.0.0/24 --disable-admission-plugins=ServiceAccount
+             --service-cluster-ip-range=127.1.0.0/24 --kubelet-client-certificate=server.pem --kubelet-client-key=server.key
+             --kubelet-certificate-authority=ca.pem
              --oidc-issuer-url={} --oidc-client-id=k8s --oidc-username-claim=email --oidc-ca-file=ca.pem",
             issuer.url
         );
@@ -43,17 +45,17 @@ impl Cluster {
         host.install("kubectl");
         host.sh("install /checkout/tests/testbed/kubectl-oidc_login /usr/local/bin");
         tls.trust_on(host);
-        host.write("/etc/provision-users/cluster-ca.pem", tls.read("ca.pem"));
-        host.write_secret("/root/admin.kubeconfig", &kubeconfig("admin-token"));
+        host.write(CA_FILE, tls.read("ca.pem"));
+        host.write_secret("/root/admin.kubeconfig", &kubeconfig(CA_FILE, "admin-token"));
         host.until("curl -sf -H 'Authorization: Bearer admin-token' https://127.0.0.1:6443/readyz");
-        // No controller manager runs, so nothing else fills the aggregated `admin` role.
+        // Without a node no controller manager runs, so nothing else fills the aggregated `admin` role.
         let token = host.sh(&format!(
             "rules=$({ADMIN} get clusterrole system:aggregate-to-{{admin,edit,view}} -o json | jq -c '{{rules: [.items[].rules[]]}}')
              {ADMIN} patch clusterrole admin --type merge -p \"$rules\" >&2
              {ADMIN} create --validate=false -f /checkout/manifests/rbac/provisioner.yaml >&2
              {ADMIN} -n workstation-users create token provision-users"
         ));
-        host.write_secret("/etc/provision-users/kubeconfig", &kubeconfig(&token));
+        host.write_secret("/etc/provision-users/kubeconfig", &kubeconfig(CA_FILE, &token));
         Self { _daemons: [server, etcd], issuer }
     }
 
