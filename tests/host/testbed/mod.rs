@@ -5,6 +5,8 @@ pub mod cluster;
 mod daemon;
 mod host;
 mod issuer;
+#[allow(dead_code)]
+pub mod node;
 pub mod recorder;
 pub mod tls;
 pub mod vault;
@@ -13,12 +15,13 @@ pub mod vm;
 pub mod web;
 
 use std::cell::Cell;
+use std::fs::File;
 use std::path::{Path, PathBuf};
 use std::process::Command;
 use std::time::{Duration, Instant};
 
 pub use host::{Host, Run};
-use nix::sched::{CloneFlags, unshare};
+use nix::sched::{CloneFlags, setns, unshare};
 
 pub const CHECKOUT: &str = env!("CARGO_MANIFEST_DIR");
 
@@ -55,13 +58,20 @@ pub fn part(name: &str) -> PathBuf {
     path
 }
 
+thread_local!(static ISOLATED: Cell<bool> = const { Cell::new(false) });
+
 /// Moves this thread, and all that it starts from now on, into a network of its own.
 pub fn isolate() {
-    thread_local!(static ISOLATED: Cell<bool> = const { Cell::new(false) });
     if !ISOLATED.replace(true) {
         unshare(CloneFlags::CLONE_NEWNET).expect("the testbed needs root: run tests/run");
         assert!(Command::new("ip").args(["link", "set", "lo", "up"]).status().unwrap().success());
     }
+}
+
+/// Moves this thread into another of the test's networks, where [`isolate`] then leaves it.
+fn join_network(namespace: &File) {
+    setns(namespace, CloneFlags::CLONE_NEWNET).unwrap();
+    ISOLATED.set(true);
 }
 
 #[track_caller]
