@@ -86,3 +86,15 @@ fn cargo_install_from_git_gives_a_program_that_needs_nothing_from_the_checkout()
     host.sh("systemctl start provision-users; id example1");
     host.assert_converged();
 }
+
+#[test]
+#[ignore = "needs the testbed: run tests/run"]
+fn the_workstation_image_has_nothing_of_the_machine_that_built_it() {
+    let image = part("node-images/io.containerd.snapshotter.v1.overlayfs/snapshots/1/fs");
+    let host = Host::cold_with(&[&format!("--bind-ro={}:/image", image.display())]);
+    host.sh("cd /image; test -x usr/bin/provision-users; test -d dev");
+    let left = host.sh("cd /image; find root tmp dev var/log var/cache/apt var/lib/apt/lists ! -type d
+         find . etc etc/apt/apt.conf.d -maxdepth 1 -name build -o -name resolv.conf -o -name hostname -o -name '99*'
+         find etc/apt/sources.list* -type f -size +0; awk -F: '$3 == 65532' etc/passwd");
+    assert_eq!(left, "");
+}
