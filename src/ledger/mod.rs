@@ -57,6 +57,7 @@ impl Ledger {
     }
 
     pub fn save(&self) -> Result<(), Problem> {
+        tracing::debug!("saving the ledger");
         let has_pods = self.people.values().any(|person| person.pod.is_some() || person.relocation.is_some());
         save(&state_path(FILE), if has_pods { VERSION } else { VERSION_WITHOUT_PODS }, self)
     }

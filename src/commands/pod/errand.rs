@@ -16,7 +16,9 @@ const UNWRITABLE: &str = "nothing was deleted; make room for the home, then run 
 pub fn serve(json: &str) -> anyhow::Result<()> {
     let Errand { account, task } = serde_json::from_str(json)?;
     let (name, is_on_host) = (&account.name, privilege::is_root());
-    privilege::drop_to(&account)?;
+    if is_on_host {
+        privilege::drop_to(&account)?;
+    }
     let home = || if is_on_host { Ok(PathBuf::from(".")) } else { volume::settle(name) };
     Ok(match task {
         Task::Fingerprint => serving::answer(&home().and_then(|home| Fingerprint::of_home(&home)).remedy(UNREADABLE)),

@@ -164,8 +164,11 @@ impl Cluster {
 
     fn list_as<T: DeserializeOwned>(&self, form: Form, path: &str, query: &[(&str, &str)]) -> Result<Vec<T>, Problem> {
         #[derive(Deserialize)]
+        #[serde(bound = "T: Deserialize<'de>")]
         struct Page<T> {
-            items: Vec<T>,
+            /// It must be there, and is null in an empty list of metadata.
+            #[serde(deserialize_with = "Option::deserialize")]
+            items: Option<Vec<T>>,
             metadata: ListMeta,
         }
         let (mut items, mut next) = (Vec::new(), String::new());
@@ -175,7 +178,7 @@ impl Cluster {
                 .append_pair("continue", &next)
                 .finish();
             let page: Page<T> = self.parse(&self.send_as(form, "GET", &format!("{path}?{query}"), None)?)?;
-            items.extend(page.items);
+            items.extend(page.items.into_iter().flatten());
             next = page.metadata.continue_.unwrap_or_default();
             if next.is_empty() {
                 return Ok(items);

@@ -5,9 +5,9 @@ pub mod cluster;
 mod daemon;
 mod host;
 mod issuer;
-#[allow(dead_code)]
 pub mod node;
 pub mod recorder;
+pub mod site;
 pub mod tls;
 pub mod vault;
 pub mod visitor;

@@ -51,13 +51,8 @@ fn storage(folder: &Path) -> String {
 }
 
 impl Node {
-    /// Returns once pods can be scheduled.
-    pub fn start(host: &Host, cluster: &Cluster) -> Self {
-        Self::start_with(host, cluster, &[])
-    }
-
-    /// With further arguments for the kubelet, such as `--sync-frequency=1m`, which is a real node's.
-    pub fn start_with(host: &Host, cluster: &Cluster, arguments: &[&str]) -> Self {
+    /// Returns once pods can be scheduled. `arguments` are for the kubelet, such as a real node's `--sync-frequency=1m`.
+    pub fn start(host: &Host, cluster: &Cluster, arguments: &[&str]) -> Self {
         static COUNT: AtomicU32 = AtomicU32::new(0);
         isolate();
         let folder = tempfile::tempdir().unwrap();

@@ -1,0 +1,177 @@
+//! A home between a host and a pod, and through `destroy` and `restore`.
+
+use crate::offboard::NO_GRACE;
+use crate::store::set;
+use crate::testbed::site::{LISTING, NAMESPACE, Site, pod_user};
+use crate::testbed::visitor::{BEHIND_PROXY, SECRET, Visitor};
+use crate::testbed::{Host, INHERIT};
+
+const ADMIN: &str = "  ops: {authentik_user: ops.login, k8s_user: ops, tier: admin, email: ops@example.com}\n";
+const MOVE: &str = "cutover ann --confirm ann --force";
+const DESTROY: &str = "offboard ann --stage destroy --confirm ann";
+const ODD_FILES: &str = r#"mkdir -p "work/a b" work/closed; cd work; head -c 3M /dev/urandom >PRECIOUS; ln PRECIOUS "a b/twin"
+    printf x >$'\xff\n'; ln -s ./nowhere//x/ link; mkfifo pipe; truncate -s 50M sparse; echo y >closed/file
+    chmod 0 closed/file; chmod 500 closed; chmod 4750 sparse; touch -d '2001-02-03 04:05:06.789' PRECIOUS"#;
+
+fn roster(site: &Site, ann: Option<&str>, more: &str) -> String {
+    let ann = ann.map(|runtime| pod_user("ann", "").replace("runtime: pod", &format!("runtime: {runtime}")));
+    [
+        ADMIN,
+        &ann.unwrap_or_default(),
+        INHERIT,
+        NO_GRACE,
+        "credentials: {defaults: {anthropic: team}}\n",
+        more,
+        &site.sections(""),
+    ]
+    .concat()
+}
+
+/// Gives the listing of ann's home.
+fn settle(site: &Site, runtime: &str, more: &str) -> String {
+    site.host.write_secret("/etc/provision-users/gateway-secret", SECRET);
+    site.host.roster(&roster(site, Some(runtime), more));
+    set(&site.host, "team --kind anthropic", "first");
+    site.host.apply();
+    if runtime == "host" {
+        site.host.sh_as("ann", &format!("echo '@daily true' | crontab; {ODD_FILES}"));
+        return listing_on_host(&site.host);
+    }
+    site.await_pod("ann");
+    site.sh_in("ann", ODD_FILES);
+    site.listing_of_volume("ann")
+}
+
+fn listing_on_host(host: &Host) -> String {
+    host.sh(&format!("cd /home/ann; {LISTING}"))
+}
+
+/// Holds while their own file is whole on this host, on a volume that is claimed, or in a finished archive.
+fn kept_somewhere(listing: &str) -> String {
+    let sum = &listing.lines().find(|line| line.ends_with("  ./work/PRECIOUS")).unwrap()[..64];
+    format!(
+        "is() {{ sha256sum | grep -q {sum}; }}
+         ! is </home/ann/work/PRECIOUS || exit 0
+         for archive in /var/backups/provision-users/*.tar.zst; do
+             ! tar --zstd -xOf $archive home/ann/work/PRECIOUS | is || exit 0
+         done
+         [ -e /root/was-in-pod ]
+         [ -z \"$(kubectl --kubeconfig /root/admin.kubeconfig -n {NAMESPACE} get pvc workstation-ann -o jsonpath={{.metadata.deletionTimestamp}} || echo gone)\" ]"
+    )
+}
+
+/// See tests/testbed/kill-at-event.
+#[track_caller]
+fn kill_at_each_step(host: &Host, listing: &str, arguments: &str) {
+    let check = kept_somewhere(listing);
+    let kills =
+        host.sh(&format!("/checkout/tests/testbed/kill-at-event {} {arguments}", shlex::try_quote(&check).unwrap()));
+    assert!(kills.parse::<u32>().unwrap() > 5, "{kills}");
+    println!("{arguments}: {kills} kills");
+}
+
+#[test]
+#[ignore = "needs the testbed: run tests/run"]
+fn a_home_goes_to_a_pod_and_back_byte_for_byte_and_a_move_that_fails_is_given_up() {
+    let site = Site::start(Host::web());
+    let host = &site.host;
+    let before = settle(&site, "host", BEHIND_PROXY);
+    let account =
+        "getent passwd ann; getent shadow ann; grep ann /etc/subuid; crontab -u ann -l; cat /etc/t3-serve/ann.env";
+    let (as_it_was, ann) = (host.sh(account), Visitor::by_proxy(host, "ann.login"));
+    host.converge(&roster(&site, Some("pod"), BEHIND_PROXY)).says("cutover ann --confirm ann` moves them");
+    host.pu("cutover ann --dry-run").exits(0).says("copy /home/ann onto it");
+    site.kubectl("get pvc").says("No resources");
+
+    host.sh("install -m 600 /dev/null /home/ann/of-root");
+    host.pu(MOVE).exits(1).says("cannot read ~/of-root").says("is given up");
+    host.sh("rm /home/ann/of-root");
+    assert_eq!((host.sh(account), listing_on_host(host)), (as_it_was.clone(), before.clone()));
+    ann.load("/_workstation/").is(200).says("On this host");
+    site.kubectl("get pvc,pods").says("No resources");
+
+    host.pu(MOVE).exits(0);
+    assert!(!host.holds("getent passwd ann || test -e /home/ann || grep ann /etc/ttyd-user-map"));
+    host.assert_converged();
+    site.await_pod("ann");
+    site.until_in("ann", "test -e /run/workstation/errors.json");
+    assert_eq!(site.listing_of_volume("ann"), before);
+    ann.terminal().enter("echo $ANTHROPIC_API_KEY-$(id -u) | tee ~/since").until("first-65532");
+    let in_pod = site.listing_of_volume("ann");
+
+    host.pu("cutover ann --rollback --force").exits(0);
+    assert_eq!((host.sh(account), listing_on_host(host)), (as_it_was, in_pod));
+    assert_eq!(host.sh("find /home/ann ! -user ann -o ! -group ann; ls -A /home"), "ann\nops");
+    site.kubectl("get pvc,pods,statefulsets").says("No resources");
+    ann.terminal().enter("cat ~/since").until("first-65532");
+    host.pu("cutover ann --rollback --force").exits(1).says("no cutover of ann is on record");
+    host.converge(&roster(&site, Some("host"), BEHIND_PROXY)).hides("moves them");
+}
+
+#[test]
+#[ignore = "needs the testbed: run tests/run"]
+fn a_move_to_a_pod_loses_nothing_at_any_step() {
+    let site = Site::start(Host::cold());
+    let before = settle(&site, "host", "");
+    site.host.roster(&roster(&site, Some("pod"), ""));
+    kill_at_each_step(&site.host, &before, MOVE);
+    site.await_pod("ann");
+    assert_eq!(site.listing_of_volume("ann"), before);
+    assert_eq!(site.host.sh("ls -A /home"), "ops");
+    site.host.assert_converged();
+}
+
+#[test]
+#[ignore = "needs the testbed: run tests/run"]
+fn a_move_to_a_host_loses_nothing_at_any_step() {
+    let site = Site::start(Host::cold());
+    let (host, before) = (&site.host, settle(&site, "pod", ""));
+    host.sh("touch /root/was-in-pod");
+    host.roster(&roster(&site, Some("host"), ""));
+    kill_at_each_step(host, &before, MOVE);
+    assert_eq!(listing_on_host(host), before);
+    assert_eq!(host.sh_as("ann", "echo $ANTHROPIC_API_KEY; ls -A /home"), "first\nann\nops");
+    site.kubectl("get pvc,pods,statefulsets").says("No resources");
+    host.assert_converged();
+}
+
+#[test]
+#[ignore = "needs the testbed: run tests/run"]
+fn cut_stops_the_pod_revoke_takes_its_secret_and_destroy_and_restore_lose_nothing_at_any_step() {
+    let site = Site::start(Host::cold());
+    let (host, before) = (&site.host, settle(&site, "pod", ""));
+    host.sh("touch /root/was-in-pod");
+    host.converge(&roster(&site, None, "")).says("still has a pod: offboarding is pending");
+    site.await_pod("ann");
+    host.pu("offboard --due").exits(0).says("stop their pod");
+    site.kubectl("get pods").says("No resources");
+    host.pu("offboard ann --stage revoke")
+        .exits(0)
+        .says("delete Secret workstation-ann")
+        .says("now need rotating: team");
+    site.kubectl("get secret workstation-ann").exits(1);
+
+    host.sh(
+        "mkdir -p /var/backups/provision-users; mount -t tmpfs -o size=1M,mode=700 full /var/backups/provision-users",
+    );
+    host.pu(DESTROY).exits(1).says("No space left").says("nothing was deleted");
+    host.sh("umount /var/backups/provision-users");
+    assert_eq!(site.listing_of_volume("ann"), before);
+    kill_at_each_step(host, &before, DESTROY);
+    site.kubectl("get pvc,pods,statefulsets").says("No resources");
+    host.pu("offboard").says("Nobody");
+
+    let archive = host.sh("ls /var/backups/provision-users/*");
+    assert_eq!(
+        host.sh(&format!("mkdir /srv/by-hand; cd /srv/by-hand; tar --zstd -xf {archive}; cd home/ann; {LISTING}")),
+        before
+    );
+    kill_at_each_step(host, &before, &format!("restore ann --from {archive}"));
+    host.apply();
+    site.kubectl("get pods").says("No resources");
+    assert_eq!(site.listing_of_volume("ann"), before);
+    host.converge(&roster(&site, Some("pod"), ""));
+    site.await_pod("ann");
+    assert_eq!(site.sh_in("ann", "echo $ANTHROPIC_API_KEY"), "first");
+    assert_eq!(site.listing_of_volume("ann"), before);
+}
