@@ -7,7 +7,7 @@ use super::{Exit, Invocation, Outcome, offboard, refusal, require_root, setup, s
 use crate::engine::{self, Context, Options, RunPlan};
 use crate::host::units::ServerState;
 use crate::ledger::Stage;
-use crate::model::{Finding, Problem, Topic};
+use crate::model::{Finding, Problem, Topic, UserName};
 use crate::report::metrics::{self, Metrics};
 use crate::report::status::LastRun;
 use crate::report::{Report, log};
@@ -143,4 +143,16 @@ pub fn plan(invocation: &Invocation, options: Options, check: bool) -> Outcome {
         Exit::Done if check && !report.changes.is_empty() => Exit::ChangesFound,
         exit => exit,
     })
+}
+
+/// The routine run, for one person.
+pub fn for_one(invocation: &Invocation, name: &UserName, lock: &Lock, report: &mut Report) {
+    match invocation.context() {
+        Ok(context) => {
+            let clients = context.clients();
+            let plan = engine::plan(&context, &clients, Options::default());
+            report.merge(engine::apply_for(name, lock, &context, &clients, plan));
+        }
+        Err(findings) => report.findings.extend(findings),
+    }
 }

@@ -2,6 +2,7 @@
 
 mod book;
 pub mod holds;
+mod moves;
 mod offboarding;
 mod person;
 mod record;
@@ -79,6 +80,11 @@ mod tests {
     #[test]
     fn a_version_2_ledger_opens_whole() {
         assert_opens_whole::<Ledger>(V2);
+    }
+
+    #[test]
+    fn a_version_3_ledger_opens_whole() {
+        assert_opens_whole::<Ledger>(include_str!("../../tests/fixtures/ledger-v3.json"));
     }
 
     #[test]

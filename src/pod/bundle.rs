@@ -12,9 +12,8 @@ use serde::{Deserialize, Serialize};
 use tar::{Builder, EntryType, Header};
 
 use super::parcel;
-use crate::home::inherit::content::open_if_public;
 use crate::model::{Digest, Problem, Remedy};
-use crate::sys::dir::{Dir, Entry, Kind, read_up_to};
+use crate::sys::dir::{Dir, Entry, Kind, open_if_public, read_up_to};
 use crate::sys::files;
 
 /// The first is the label. Each pod's spec names them all, so that a base can grow without a restart.

@@ -5,6 +5,7 @@ mod decode;
 mod document;
 mod excerpt;
 mod gateway;
+mod in_pod;
 mod last_day;
 mod locator;
 mod machine;

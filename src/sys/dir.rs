@@ -101,6 +101,18 @@ pub fn draft_name(name: &OsStr) -> OsString {
     draft
 }
 
+/// Each folder is judged once it is open, so a link that is swapped in meanwhile leads to nothing private.
+pub fn open_if_public(path: &Path) -> io::Result<Option<Dir>> {
+    let mut dir = Dir::open(Path::new("/"))?;
+    for name in path.canonicalize()?.iter().skip(1) {
+        match dir.folder(name)? {
+            Entry::Is(next) if next.mode()? & 0o001 != 0 => dir = next,
+            _ => return Ok(None),
+        }
+    }
+    Ok((dir.mode()? & 0o004 != 0).then_some(dir))
+}
+
 /// Reads as much as the file was just seen to hold, which spares the read that would only find its end.
 pub fn read_up_to(file: &File, length: u64) -> io::Result<Vec<u8>> {
     let mut content = Vec::with_capacity(usize::try_from(length).unwrap_or(0));

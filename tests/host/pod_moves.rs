@@ -96,7 +96,7 @@ fn a_home_goes_to_a_pod_and_back_byte_for_byte_and_a_move_that_fails_is_given_up
     site.await_pod("ann");
     site.until_in("ann", "test -e /run/workstation/errors.json");
     assert_eq!(site.listing_of_volume("ann"), before);
-    ann.terminal().enter("echo $ANTHROPIC_API_KEY-$(id -u) | tee ~/since").until("first-65532");
+    ann.terminal().enter("unset HISTFILE; echo $ANTHROPIC_API_KEY-$(id -u) | tee ~/since").until("first-65532");
     let in_pod = site.listing_of_volume("ann");
 
     host.pu("cutover ann --rollback --force").exits(0);

@@ -62,8 +62,10 @@ fn one_roster_line_gives_a_pod_whose_claude_code_sends_the_key_and_the_base_and_
     let start = || (Web::start(None, move |_| web::json(400, &refusal)), serve_repository());
     let (recorder, _repository) = site.node.in_network_of(NAMESPACE, "workstation-ann-0", start);
     let quiet = "CLAUDE_CODE_DISABLE_NONESSENTIAL_TRAFFIC=1";
-    let command =
-        format!("echo mine >~/notes; {quiet} ANTHROPIC_BASE_URL={} start-claude -p hi </dev/null", recorder.url);
+    let command = format!(
+        "unset HISTFILE; echo mine >~/notes; {quiet} ANTHROPIC_BASE_URL={} start-claude -p hi </dev/null",
+        recorder.url
+    );
     let link = host.sh("provision-users open ann");
     host.sh(&format!("cd /checkout/tests/testbed/browser; /opt/ai-tools/bin/node pod.js {link} '{command}'"));
     let prompts = recorder.take_requests().into_iter().filter(|request| request.path() == "/v1/messages");

@@ -11,8 +11,8 @@ use std::path::Path;
 use std::time::Duration;
 
 use self::record::Rollback;
-use super::{Invocation, Outcome, confirmed, refusal, spare_last_admin};
-use crate::engine::{self, Context, Excess, Goal, Holder, Obstacle, Options, Scope, Snapshot, Subjects};
+use super::{Invocation, Outcome, apply, confirmed, refusal, spare_last_admin};
+use crate::engine::{Context, Excess, Goal, Holder, Obstacle, Options, Scope, Snapshot, Subjects};
 use crate::gated::Procedure;
 use crate::home::swap::{self, Becomes, Before, Made, Place};
 use crate::home::worker::{self, Job, Task};
@@ -128,18 +128,6 @@ fn identify<'a>(
     Ok((holder, grantee, plan.ledger))
 }
 
-/// The routine run, for one person.
-fn converge(invocation: &Invocation, name: &UserName, lock: &Lock, report: &mut Report) {
-    match invocation.context() {
-        Ok(context) => {
-            let clients = context.clients();
-            let plan = engine::plan(&context, &clients, Options::default());
-            report.merge(engine::apply_for(name, lock, &context, &clients, plan));
-        }
-        Err(findings) => report.findings.extend(findings),
-    }
-}
-
 fn describe(name: &UserName, place: &Place) -> Option<Change> {
     let path = place.path.display();
     let summary = match (&place.before, &place.becomes) {
@@ -247,7 +235,7 @@ impl Cutover<'_, '_> {
         }
         let mut report = procedure.attempt_all(ledger);
         report.keep(ledger.save());
-        converge(invocation, name, lock, &mut report);
+        apply::for_one(invocation, name, lock, &mut report);
         if holder.runtime() == Runtime::Pod && report.errors() == 0 {
             restart::renew_pod(context, holder, ledger, &mut report);
         }

@@ -7,7 +7,8 @@ use std::path::{Path, PathBuf};
 
 use anyhow::Context;
 
-use super::{plainly, volume};
+use super::lifetime::plainly;
+use super::volume;
 use crate::host::accounts::DEFAULT_SHELL;
 use crate::model::Account;
 use crate::pod::order::Order;

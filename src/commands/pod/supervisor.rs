@@ -9,8 +9,8 @@ use nix::sys::signal::{Signal, kill};
 use nix::sys::wait::{WaitPidFlag, WaitStatus, waitpid};
 use nix::unistd::Pid;
 
+use super::lifetime::{Lifetime, RETRY, TICK, plainly};
 use super::servers::{self, Servers};
-use super::{Lifetime, RETRY, TICK, plainly};
 use crate::pod::order::{self, Order};
 use crate::pod::{self, standing};
 use crate::sys::dir::Attributes;

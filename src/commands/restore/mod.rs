@@ -1,9 +1,11 @@
 //! `restore`: undoes `destroy`. The account comes back as `revoke` left it, locked until the roster lists it again.
 
 mod pod;
+mod progress;
 
 use std::path::{Path, PathBuf};
 
+use self::progress::{finish, in_the_way, take_back};
 use super::{Invocation, Outcome, refusal};
 use crate::engine::{Context, Scope};
 use crate::gated::{Permit, Procedure};
@@ -11,8 +13,8 @@ use crate::host::accounts;
 use crate::host::archive::{self, Manifest, own_volume, relative};
 use crate::host::ports;
 use crate::host::presence::Presence;
-use crate::ledger::{Ledger, LoginState, Person};
-use crate::model::{Change, Problem, Remedy, Runtime, ServiceName, Topic, UserName, listed};
+use crate::ledger::{Ledger, Person};
+use crate::model::{Change, Problem, Remedy, ServiceName, Topic, UserName, listed};
 use crate::sys::dir::{Attributes, Dir};
 use crate::sys::{files, trust};
 
@@ -92,34 +94,6 @@ fn check(context: &Context, name: &UserName, manifest: &Manifest) -> Result<(), 
         _ => return Ok(()),
     };
     Err(in_the_way(obstacle))
-}
-
-fn in_the_way(obstacle: String) -> Problem {
-    Problem::new(
-        obstacle,
-        "nothing is overwritten; clear that away first, or take the files out with `tar --zstd --extract`",
-    )
-}
-
-/// Enters them in the ledger as `destroy` found them, with the mark of a restore that is under way.
-fn take_back(path: &Path, manifest: &Manifest, ledger: &mut Ledger) -> Result<(), Problem> {
-    let mut person = manifest.person();
-    if let Some(record) = person.workstation_mut() {
-        let is_on_host = record.runtime() == Runtime::Host;
-        let progress = record.offboarding.get_or_insert_default();
-        (progress.archive, progress.restored) = (Some(path.to_owned()), Some(crate::ledger::now()));
-        // An account that was deleted by hand before its cut had no login to remember.
-        progress.login_before = progress.login_before.take().or(is_on_host.then(LoginState::open));
-    }
-    ledger.take_back(&manifest.account.name, person, &manifest.ports);
-    ledger.save()
-}
-
-fn finish(name: &UserName, ledger: &mut Ledger) -> Result<(), Problem> {
-    if let Some(progress) = ledger.offboarding_mut(name) {
-        progress.archive = None;
-    }
-    ledger.save()
 }
 
 fn is_empty_volume(home: &Path) -> bool {

@@ -2,7 +2,7 @@
 
 use std::path::Path;
 
-use super::{finish, in_the_way, take_back};
+use super::progress::{finish, in_the_way, take_back};
 use crate::engine::{self, Scope};
 use crate::gated::Procedure;
 use crate::host::archive::{Manifest, of_pod};

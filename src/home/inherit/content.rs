@@ -12,7 +12,7 @@ use serde::Deserialize;
 
 use crate::model::{Problem, Remedy};
 use crate::secrets::scan;
-use crate::sys::dir::{Dir, Entry, Kind, read_up_to};
+use crate::sys::dir::{Dir, Entry, Kind, open_if_public, read_up_to};
 
 pub const CLAUDE_MD: &str = "CLAUDE.md";
 pub const AGENTS_MD: &str = "AGENTS.md";
@@ -74,18 +74,6 @@ impl Page {
     pub fn description(&self) -> &str {
         self.header.description.as_ref().unwrap_or(&self.stem)
     }
-}
-
-/// Each folder is judged once it is open, so a link that is swapped in meanwhile leads to nothing private.
-pub fn open_if_public(path: &Path) -> io::Result<Option<Dir>> {
-    let mut dir = Dir::open(Path::new("/"))?;
-    for name in path.canonicalize()?.iter().skip(1) {
-        match dir.folder(name)? {
-            Entry::Is(next) if next.mode()? & 0o001 != 0 => dir = next,
-            _ => return Ok(None),
-        }
-    }
-    Ok((dir.mode()? & 0o004 != 0).then_some(dir))
 }
 
 fn incomplete_skills(base: &Dir) -> io::Result<Vec<String>> {

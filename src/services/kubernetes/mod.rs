@@ -2,6 +2,7 @@
 
 pub mod access;
 pub mod bindings;
+mod endpoint;
 pub mod pods;
 pub mod rbac;
 pub mod roles;
@@ -17,6 +18,7 @@ use serde::Deserialize;
 use serde::de::DeserializeOwned;
 use serde_json::Value;
 
+use self::endpoint::Endpoint;
 use super::transport::{ClientOptions, Connection, PAGE_LIMIT, REPLY_LIMIT, Reply, TooLarge, excerpt};
 use crate::model::{Checked, Problem};
 use crate::roster::WebUrl;
@@ -29,7 +31,7 @@ const RBAC_API: &str = "/apis/rbac.authorization.k8s.io/v1";
 pub struct Cluster {
     client: kube::Client,
     connection: Connection,
-    endpoint: pods::door::Endpoint,
+    endpoint: Endpoint,
 }
 
 /// What a request's body is, or its reply should be.
@@ -101,7 +103,7 @@ impl Cluster {
             .at(path.display()));
         }
         config.default_retry = false;
-        let endpoint = pods::door::Endpoint::of(&config);
+        let endpoint = Endpoint::of(&config);
         // A login plugin's failure would quote its output, which may be a token.
         let client = connection.run(async {
             kube::Client::try_from(config).ok().context("its login or its certificates cannot be loaded")

@@ -106,7 +106,11 @@ impl Drop for Site {
     fn drop(&mut self) {
         if std::thread::panicking() {
             let logs = "logs --all-containers --prefix --ignore-errors --tail 20 -l app.kubernetes.io/managed-by";
-            for question in ["get pods,pvc,statefulsets", "get events --field-selector type=Warning,reason!=MissingClusterDNS", logs] {
+            for question in [
+                "get pods,pvc,statefulsets",
+                "get events --field-selector type=Warning,reason!=MissingClusterDNS",
+                logs,
+            ] {
                 eprintln!("{}", self.kubectl(question).all());
             }
         }

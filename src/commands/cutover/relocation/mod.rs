@@ -3,19 +3,21 @@
 //! Until the copy is checked, a failure gives the move up, and they work on where they were. After that it can only be
 //! finished. A move back is a move like any other, so it brings what they have done since.
 
+mod steps;
 mod to_host;
 mod to_pod;
 
+use self::steps::{Move, Progress};
 use super::record::Rollback;
-use crate::commands::Invocation;
-use crate::engine::{self, Excess, Goal, Holder, Occasion, Scope};
+use crate::commands::{Invocation, apply};
+use crate::engine::{self, Holder, Scope};
 use crate::gated::Procedure;
 use crate::host::accounts::login::Shadow;
 use crate::ledger::{self, Ledger, Relocation, RelocationStage};
-use crate::model::{Change, Finding, Problem, Runtime, Topic, UserName};
+use crate::model::{Change, Problem, Runtime, Topic, UserName};
 use crate::report::Report;
 use crate::roster::{Grantee, User};
-use crate::services::kubernetes::pods::{Found, Workstations};
+use crate::services::kubernetes::pods::Found;
 use crate::sys::lock::Lock;
 
 #[derive(Clone, Copy, Debug)]
@@ -44,50 +46,6 @@ pub fn course(holder: &Holder, user: &User, is_rollback: bool) -> Result<Option<
         }
         _ => (!is_rollback && user.runtime != here).then_some(begin),
     })
-}
-
-/// What each step of a move is planned from.
-#[derive(Clone, Copy)]
-struct Move<'a> {
-    scope: Scope<'a>,
-    pods: Workstations<'a>,
-    holder: &'a Holder,
-    user: &'a User,
-    found: &'a Found,
-    relocation: &'a Relocation,
-}
-
-/// Takes one procedure after another, each planned only when its turn comes, until one fails.
-struct Progress {
-    ledger: Ledger,
-    report: Report,
-    is_dry: bool,
-}
-
-impl Progress {
-    fn take<'a>(&mut self, name: &UserName, plan: impl FnOnce() -> Result<Procedure<'a>, Problem>) {
-        if self.report.errors() > 0 {
-            return;
-        }
-        match plan() {
-            Ok(procedure) if self.is_dry => self.report.merge(procedure.describe()),
-            Ok(procedure) => self.report.merge(procedure.until_failure(&mut self.ledger)),
-            Err(problem) => self.report.note(Finding::error(Some(name), Topic::POD, problem)),
-        }
-    }
-}
-
-impl Move<'_> {
-    /// They keep their place in the Authentik group.
-    fn cut(self, progress: &mut Progress) {
-        let subjects = engine::each_for(self.scope, Occasion::Cut, self.holder.runtime());
-        for (_, subject) in subjects.filter(|(topic, _)| *topic != Topic::GROUP) {
-            progress.take(self.holder.name(), || {
-                let mut excess = Excess::default();
-                subject.excess(self.holder, Goal::Cut { is_urgent: true }, &mut excess).map(|()| excess.procedure)
-            });
-        }
-    }
 }
 
 /// Notes in `ledger` that the move has begun, with all that it takes to undo the cut.
@@ -129,7 +87,7 @@ pub fn run(
     if let Course::GiveUp = course {
         let mut progress = Progress { ledger, report, is_dry: lock.is_none() };
         give_up(scope, name, &mut progress);
-        lock.inspect(|lock| super::converge(invocation, name, lock, &mut progress.report));
+        lock.inspect(|lock| apply::for_one(invocation, name, lock, &mut progress.report));
         return Ok((progress.report, Vec::new()));
     }
     let pods = engine::pods::workstations(scope)?;
@@ -165,7 +123,7 @@ pub fn run(
     }
     progress.report.keep(progress.ledger.save());
     if progress.ledger.person_mut(name).moving().is_none() {
-        super::converge(invocation, name, lock, &mut progress.report);
+        apply::for_one(invocation, name, lock, &mut progress.report);
     }
     Ok((progress.report, remains))
 }

@@ -6,7 +6,7 @@ use std::path::{Path, PathBuf};
 
 use anyhow::Context as _;
 
-use super::{Move, Progress};
+use super::steps::{Move, Progress};
 use crate::commands::offboard::volume;
 use crate::commands::restore;
 use crate::engine::Context;
@@ -64,7 +64,7 @@ fn choose_account(
     Ok(Record { gid: new.gid, home: new.home, subordinates: new.subordinates, offboarding, ..old.unwrap_or(fresh) })
 }
 
-pub(super) fn go(moving: Move<'_>, progress: &mut Progress) -> Result<Vec<String>, Problem> {
+pub fn go(moving: Move<'_>, progress: &mut Progress) -> Result<Vec<String>, Problem> {
     let Move { scope, pods, holder, found, relocation, .. } = moving;
     let (name, former) = (holder.name(), former(moving)?);
     let is_copying = relocation.stage == RelocationStage::Copying;
@@ -159,6 +159,6 @@ fn create(
     accounts::recreate(&account, (&manifest.shell, comment), manifest.shadow.as_ref(), &groups, ledger, permit)
 }
 
-pub(super) fn clear_away(name: &UserName) -> Result<(), Problem> {
+pub fn clear_away(name: &UserName) -> Result<(), Problem> {
     files::remove_tree(&archive::doomed_path(&Settings::read()?.homes().join(&**name)))
 }

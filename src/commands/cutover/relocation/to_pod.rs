@@ -2,7 +2,7 @@
 
 use std::cell::{Cell, OnceCell};
 
-use super::{Move, Progress};
+use super::steps::{Move, Progress};
 use crate::commands::offboard::destroy;
 use crate::commands::spare_last_admin;
 use crate::engine::{self, Scope};
@@ -25,7 +25,7 @@ fn check(Move { scope, holder, user, .. }: Move<'_>) -> Result<(), Problem> {
     destroy::plan(scope, holder).map(drop)
 }
 
-pub(super) fn go(moving: Move<'_>, progress: &mut Progress) -> Result<Vec<String>, Problem> {
+pub fn go(moving: Move<'_>, progress: &mut Progress) -> Result<Vec<String>, Problem> {
     let Move { scope, pods, holder, user, found, relocation } = moving;
     let (name, account, host) = (holder.name(), &holder.account, &*scope.context.host.name);
     let (mover, has_set_aside) = (OnceCell::new(), Cell::new(false));
@@ -76,7 +76,7 @@ fn no_mover() -> Problem {
 }
 
 /// A volume that was there before this move keeps what it holds.
-pub(super) fn clear_away(
+pub fn clear_away(
     scope: Scope<'_>,
     name: &UserName,
     (person, relocation): (&Person, &Relocation),

@@ -2,7 +2,7 @@
 
 use k8s_openapi::api::core::v1::ContainerStatus;
 
-use super::Pod;
+use super::found::Pod;
 use super::spec::WORKSTATION;
 use crate::services::transport::excerpt;
 

@@ -2,15 +2,13 @@
 
 use std::path::Path;
 
-use anyhow::Context;
-use base64::Engine as _;
-use base64::engine::general_purpose::STANDARD;
 use serde::{Deserialize, Serialize};
 use serde_json::Value;
 
-use super::{Workstations, explained};
+use super::client::{Workstations, explained};
 use crate::ledger;
 use crate::model::{Namespace, Problem, Secret};
+use crate::services::kubernetes::endpoint::Endpoint;
 use crate::services::kubernetes::tokens;
 use crate::services::transport::text_at;
 use crate::sys::dir::Attributes;
@@ -19,27 +17,6 @@ use crate::sys::files;
 pub const PATH: &str = "/etc/provision-users-gateway/cluster.json";
 const VERSION: u32 = 1;
 const ACCOUNT: &str = "gateway";
-
-/// The public part of root's kubeconfig.
-#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
-pub struct Endpoint {
-    server: String,
-    /// As DER in Base64. Without them, the system's count.
-    authorities: Option<Vec<String>>,
-    tls_server_name: Option<String>,
-    proxy: Option<String>,
-}
-
-impl Endpoint {
-    pub fn of(config: &kube::Config) -> Self {
-        Self {
-            server: config.cluster_url.to_string(),
-            authorities: config.root_cert.as_ref().map(|all| all.iter().map(|der| STANDARD.encode(der)).collect()),
-            tls_server_name: config.tls_server_name.clone(),
-            proxy: config.proxy_url.as_ref().map(ToString::to_string),
-        }
-    }
-}
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub struct Door {
@@ -61,15 +38,7 @@ impl Door {
 
     /// Call it within a runtime.
     pub fn client(&self) -> anyhow::Result<kube::Client> {
-        let Endpoint { server, authorities, tls_server_name, proxy } = &self.endpoint;
-        let mut config = kube::Config::new(server.parse()?);
-        let decode = |all: &Vec<String>| all.iter().map(|text| STANDARD.decode(text)).collect();
-        config.root_cert = authorities.as_ref().map(decode).transpose()?;
-        config.tls_server_name.clone_from(tls_server_name);
-        config.proxy_url = proxy.as_deref().map(str::parse).transpose()?;
-        config.auth_info.token = Some(self.token.expose().to_owned().into());
-        config.default_retry = false;
-        kube::Client::try_from(config).context("its certificates cannot be loaded")
+        self.endpoint.client(&self.token)
     }
 }
 

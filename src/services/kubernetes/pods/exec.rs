@@ -9,9 +9,11 @@ use k8s_openapi::api::core::v1;
 use kube::api::{AttachParams, AttachedProcess};
 use tokio::io::{AsyncRead, AsyncReadExt, AsyncWrite, AsyncWriteExt};
 
+use super::client::{PAUSE, PODS, Workstations, explained};
 use super::condition::Condition;
+use super::found::Pod;
 use super::names::{mover_name, pod_name};
-use super::{PAUSE, PODS, Pod, Workstations, explained, spec};
+use super::spec;
 use crate::model::{Account, Problem, Remedy, UserName};
 use crate::pod::courier::{Channel, Courier};
 use crate::services::transport::Connection;
@@ -114,10 +116,5 @@ impl<'a> Workstations<'a> {
             }
             std::thread::sleep(PAUSE);
         }
-    }
-
-    pub fn dismiss_mover(self, name: &UserName) -> Result<(), Problem> {
-        self.delete(PODS, &mover_name(name))?;
-        self.await_end(PODS, &mover_name(name))
     }
 }

@@ -7,8 +7,8 @@ use k8s_openapi::api::core::v1::PodStatus;
 use serde::Deserialize;
 use serde::de::DeserializeOwned;
 
+use super::client::{PODS, SECRETS, SETS, VOLUMES, Workstations, explained};
 use super::names::{ACCOUNT, CUT_PREFIX, DIGEST, DUE, HOST, MARK, OWNER, WORKSTATION, object_name, pod_name};
-use super::{PODS, SECRETS, SETS, VOLUMES, Workstations, explained};
 use crate::ledger::{Identity, Person};
 use crate::model::{Checked, Digest, Mark, Problem, UserName};
 use crate::services::kubernetes::{Form, MANAGED_BY};
@@ -88,6 +88,18 @@ impl Volume {
             is_ending: metadata.deletion_timestamp.is_some(),
             uid: metadata.uid,
         })
+    }
+
+    pub fn passing(&self) -> Problem {
+        let (name, holder) = (&self.account, &self.owner.login);
+        Problem::new(
+            format!("the volume {} is that of {holder}; it passes to nobody else", object_name(name)),
+            format!(
+                "for the same person, add `formerly: {{authentik_user: {holder}}}`; for another, choose another account \
+                 name, or take {holder} through each stage of `offboard {name}` on {}",
+                self.host
+            ),
+        )
     }
 
     pub fn is_of(&self, name: &UserName, person: &Person) -> bool {
@@ -225,19 +237,5 @@ impl Workstations<'_> {
             Some(volume) if !volume.is_of(name, person) => Err(volume.passing()),
             _ => Ok(found),
         }
-    }
-}
-
-impl Volume {
-    pub fn passing(&self) -> Problem {
-        let (name, holder) = (&self.account, &self.owner.login);
-        Problem::new(
-            format!("the volume {} is that of {holder}; it passes to nobody else", object_name(name)),
-            format!(
-                "for the same person, add `formerly: {{authentik_user: {holder}}}`; for another, choose another account \
-                 name, or take {holder} through each stage of `offboard {name}` on {}",
-                self.host
-            ),
-        )
     }
 }

@@ -1,0 +1,53 @@
+//! What the two directions of a move share.
+
+use crate::engine::{self, Excess, Goal, Holder, Occasion, Scope};
+use crate::gated::Procedure;
+use crate::ledger::{Ledger, Relocation};
+use crate::model::{Finding, Problem, Topic, UserName};
+use crate::report::Report;
+use crate::roster::User;
+use crate::services::kubernetes::pods::{Found, Workstations};
+
+/// What each step of a move is planned from.
+#[derive(Clone, Copy)]
+pub struct Move<'a> {
+    pub scope: Scope<'a>,
+    pub pods: Workstations<'a>,
+    pub holder: &'a Holder,
+    pub user: &'a User,
+    pub found: &'a Found,
+    pub relocation: &'a Relocation,
+}
+
+/// Takes one procedure after another, each planned only when its turn comes, until one fails.
+pub struct Progress {
+    pub ledger: Ledger,
+    pub report: Report,
+    pub is_dry: bool,
+}
+
+impl Progress {
+    pub fn take<'a>(&mut self, name: &UserName, plan: impl FnOnce() -> Result<Procedure<'a>, Problem>) {
+        if self.report.errors() > 0 {
+            return;
+        }
+        match plan() {
+            Ok(procedure) if self.is_dry => self.report.merge(procedure.describe()),
+            Ok(procedure) => self.report.merge(procedure.until_failure(&mut self.ledger)),
+            Err(problem) => self.report.note(Finding::error(Some(name), Topic::POD, problem)),
+        }
+    }
+}
+
+impl Move<'_> {
+    /// They keep their place in the Authentik group.
+    pub fn cut(self, progress: &mut Progress) {
+        let subjects = engine::each_for(self.scope, Occasion::Cut, self.holder.runtime());
+        for (_, subject) in subjects.filter(|(topic, _)| *topic != Topic::GROUP) {
+            progress.take(self.holder.name(), || {
+                let mut excess = Excess::default();
+                subject.excess(self.holder, Goal::Cut { is_urgent: true }, &mut excess).map(|()| excess.procedure)
+            });
+        }
+    }
+}
