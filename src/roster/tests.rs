@@ -201,3 +201,51 @@ fn hosts_match_by_whole_name_or_first_label() {
         assert_eq!(roster.users["a"].is_on(&super::ThisHost::named(host.into())), on, "{host}");
     }
 }
+
+const IN_A_POD: &str = "users:
+  dev1: {authentik_user: dev.one, k8s_user: dev1, tier: power-user, runtime: pod}
+kubernetes: {kubeconfig: kubeconfig, oidc: {issuer: 'https://sso.example.com/', client_id: k8s}}
+pods: {image: 'registry.example.com/workstation:1'}
+";
+
+#[test]
+fn what_a_pod_cannot_have_is_refused() {
+    let with = |more: &str| format!("{IN_A_POD}{more}\n");
+    refused(&with("repo: {url: /srv/infra.git}"), 2, "`repo.url` is a path on this host");
+    refused(&with("repo: {url: 'https://git.example.com/a.git', push_url: /srv/a.git}"), 2, "`repo.push_url`");
+    refused(&with("services: {mcp: {ports: 9000-9099}}"), 2, "`mcp` has no `template`");
+    refused(&with("inherit: {base: /home/dev1/base}"), 2, "the config base lies in the home");
+    let key = "ssh-ed25519 AAAAC3NzaC1lZDI1NTE5AAAAIOMqqnkVzrm0SdG6UOoqKLsabgH5C9okWi0dh2l9GKJl";
+    refused(&IN_A_POD.replace("pod}", &format!("pod, ssh_keys: ['{key}']}}")), 2, "runs no sshd");
+    refused(&IN_A_POD.replace("pods:", "x-pods:"), 2, "add a `pods` section");
+    refused(&IN_A_POD.replace("kubeconfig: kubeconfig", "server: 'https://k8s.example.com'"), 4, "needs an identity");
+    refused(&IN_A_POD.replace(":1'", ":1', namespace: kube-system"), 4, "in use for other things");
+    refused(&IN_A_POD.replace(":1'", ":1', cpus: 0.05"), 4, "not a number of cores");
+    let owner = "tier: namespace-owner, namespaces: [workstations]}";
+    refused(&IN_A_POD.replace("tier: power-user, runtime: pod}", owner), 2, "can enter every pod");
+}
+
+#[test]
+fn a_pods_excerpt_is_a_roster_of_its_user_alone_in_which_text_stays_text() {
+    let other = "users:\n  other: {authentik_user: login2, k8s_user: d2, tier: admin, credential_refs: {openai: hers}}";
+    let more = r#"
+repo: {url: 'git@git.example.com:ops/infra.git'}
+vault: {address: 'https://vault.example.com', token_file: token, namespace: team/}
+services: {jupyter: {ports: 3780-3790, template: j.service}, hers: {users: [other]}}
+credentials:
+  defaults: {anthropic: 'vault:secret/team#key'}
+  variables: {ODD: {value: "null \" \\ \u00e9\n: #"}, NO: {value: 'null'}, HERS: {secret: hers, users: [other]}}
+  files: {.netrc: {secret: netrc}}
+  mcp_servers: {notes: {service: jupyter}}
+"#;
+    let whole = roster(&(IN_A_POD.replace("users:", other).replace("pod}", "pod, name: 'Dé \"One\"'}") + more));
+    let (name, user) = whole.users.get_key_value("dev1").unwrap();
+    let text = whole.excerpt(name, user, None).to_string();
+    assert!(!["other", "login2", "hers"].iter().any(|hers| text.contains(hers)), "{text}");
+    let excerpt = roster(&text);
+    assert_eq!(excerpt.users[name].name, user.name);
+    assert_eq!(excerpt.ports_in_pod(name), whole.ports_in_pod(name));
+    assert_eq!(whole.ports_in_pod(name)["jupyter"].0, 3781);
+    let value = |roster: &Roster, key| roster.credentials.as_ref().unwrap().variables[key].value.clone().unwrap().0;
+    assert!(["ODD", "NO"].into_iter().all(|key| value(&excerpt, key) == value(&whole, key)));
+}

@@ -254,8 +254,8 @@ mod tests {
     use super::*;
 
     #[test]
-    fn an_archive_of_each_version_opens_whole() {
-        for version in 1..=VERSION {
+    fn an_accounts_archive_of_each_version_opens_whole() {
+        for version in 1..=VERSION_OF_ACCOUNTS {
             let path = format!("{}/tests/fixtures/archive-v{version}.tar.zst", env!("CARGO_MANIFEST_DIR"));
             let manifest = read_manifest(path.as_ref()).unwrap();
             assert_eq!((&*manifest.account.name, manifest.account.uid), ("dev1", Uid(1000)));

@@ -102,3 +102,21 @@ pub fn deliver(path: &Path, to: &Courier<'_>) -> Result<bool, Problem> {
     }
     to.unpack(&mut open(path).with_context(unreadable).remedy(DAMAGED)?, &expected).map(|()| !found.is_empty())
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_version_3_archive_opens_whole_and_still_has_its_fingerprint() {
+        let path = Path::new(env!("CARGO_MANIFEST_DIR")).join("tests/fixtures/archive-v3.tar.zst");
+        let manifest = read_manifest(&path).unwrap();
+        let (name, fingerprint) = (&manifest.account.name, manifest.fingerprint.as_ref().unwrap());
+        assert_eq!(&*manifest.person().identity().unwrap().login, "ann.login");
+        assert!(manifest.person().pod.unwrap().offboarding.unwrap().revoked.is_some());
+        check(&path, name, fingerprint).unwrap();
+        let home = tempfile::tempdir().unwrap();
+        crate::pod::parcel::unpack(name, open(&path).unwrap(), home.path(), fingerprint).unwrap();
+        assert_eq!(std::fs::read_to_string(home.path().join("notes")).unwrap(), "mine\n");
+    }
+}
