@@ -11,7 +11,7 @@ use serde_json::Value;
 
 use super::{CHECKOUT, eventually, isolate, part};
 
-const PATH: &str = "PATH=/usr/local/sbin:/usr/local/bin:/usr/sbin:/usr/bin:/sbin:/bin";
+const PATH: &str = "/usr/local/sbin:/usr/local/bin:/usr/sbin:/usr/bin:/sbin:/bin";
 
 pub struct Host {
     name: String,
@@ -156,11 +156,12 @@ impl Host {
     /// Runs a script as root. It first makes sure that it is in this throwaway host, and not on the machine itself.
     pub fn feed(&self, script: &str, input: &[u8]) -> Run {
         let guard = format!(
-            "[ \"$(cat /run/host/container-manager)\" = systemd-nspawn ] && [ -d /checkout ] || {{ echo 'not in {}' >&2; exit 99; }}",
+            "[ \"$(</run/host/container-manager)\" = systemd-nspawn ] && [ -d /checkout ] || {{ echo 'not in {}' >&2; exit 99; }}",
             self.name
         );
-        let mut command = Command::new("nsenter");
-        command.args(["--all", "--target", &self.init.to_string(), "env", "-i", PATH, "HOME=/root", "LANG=C.UTF-8"]);
+        let mut command = Command::new("/usr/bin/nsenter");
+        command.env_clear().envs([("PATH", PATH), ("HOME", "/root"), ("LANG", "C.UTF-8")]);
+        command.args(["--all", "--target", &self.init.to_string()]);
         command.args(["bash", "-ec", &format!("{guard}\numask 022; cd /\n{script}")]);
         let mut child = command.stdin(Stdio::piped()).stdout(Stdio::piped()).stderr(Stdio::piped()).spawn().unwrap();
         let mut stdin = child.stdin.take().unwrap();
