@@ -53,8 +53,9 @@ impl Disk {
         let flags = "--pdeathsig KILL qemu-system-x86_64 -accel tcg -cpu qemu64 -m 1024 -nic none -nodefaults -display none -no-reboot
              -drive file=disk,format=raw,if=none,id=disk,cache=unsafe -device nvme,drive=disk,serial=1
              -serial file:console -chardev stdio,id=agent,signal=off -serial chardev:agent";
+        // QEMU translates code once for each address, so without `norandmaps` it does so again for each process.
         let line = format!(
-            "provision-users-testbed root=/dev/nvme0n1 rw rootwait console=ttyS0 quiet panic=-1 mitigations=off cryptomgr.notests {more}"
+            "provision-users-testbed root=/dev/nvme0n1 rw rootwait console=ttyS0 quiet panic=-1 mitigations=off cryptomgr.notests norandmaps {more}"
         );
         let mut qemu = Command::new("setpriv");
         qemu.args(flags.split_whitespace()).arg("-kernel").arg(part("vm/kernel")).args(["-append", &line]);
