@@ -6,9 +6,10 @@ fn listing(keys: &[&str]) -> String {
 
 /// Those of the keys `old`, `new` and `own` with which mira can log in.
 fn working(host: &Host) -> String {
-    let options =
-        "-q -o IdentitiesOnly=yes -o BatchMode=yes -o StrictHostKeyChecking=no -o UserKnownHostsFile=/dev/null";
-    host.sh(&format!("for key in old new own; do if ssh {options} -i /root/$key mira@127.0.0.1 true; then echo $key; fi; done | xargs"))
+    let ssh = format!("{} -q -o IdentitiesOnly=yes", Host::SSH);
+    host.sh(&format!(
+        "for key in old new own; do if {ssh} -i /root/$key mira@127.0.0.1 true; then echo $key; fi; done | xargs"
+    ))
 }
 
 #[test]

@@ -69,6 +69,9 @@ fn find_init(pid: u32) -> Option<u32> {
 }
 
 impl Host {
+    /// A client that asks nothing. The default key exchange would take most of each login's time.
+    pub const SSH: &str = "ssh -o BatchMode=yes -o StrictHostKeyChecking=no -o UserKnownHostsFile=/dev/null -o KexAlgorithms=curve25519-sha256";
+
     /// A host in which systemd is not running.
     pub fn cold() -> Self {
         Self::cold_with(&[])
@@ -310,8 +313,8 @@ impl Host {
 
     /// Logs in over SSH with the key of the user's name.
     pub fn ssh(&self, user: &str, command: &str) -> Run {
-        let options = "-o BatchMode=yes -o StrictHostKeyChecking=no -o UserKnownHostsFile=/dev/null -o LogLevel=error";
-        self.run(&format!("ssh {options} -i /root/{user} {user}@127.0.0.1 {}", shlex::try_quote(command).unwrap()))
+        let command = shlex::try_quote(command).unwrap();
+        self.run(&format!("{} -o LogLevel=error -i /root/{user} {user}@127.0.0.1 {command}", Self::SSH))
     }
 }
 
