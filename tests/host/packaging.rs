@@ -14,7 +14,7 @@ pub fn build(folder: &Path, script: &str) {
         .env("BINARY", env!("CARGO_BIN_EXE_provision-users"));
     // The binary under test is several times as large as a release, and gzip's highest level takes seconds over it.
     command.env("DPKG_DEB_COMPRESSOR_LEVEL", "1");
-    let output = command.env("CARGO", env!("CARGO")).output().unwrap();
+    let output = command.env("CARGO", env!("CARGO")).env_remove("RUSTC_WORKSPACE_WRAPPER").output().unwrap();
     assert!(output.status.success(), "{}", String::from_utf8_lossy(&output.stderr));
 }
 
