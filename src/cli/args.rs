@@ -8,7 +8,6 @@ use super::credentials::{Auth, Creds};
 use crate::commands::{page, pod, rehearse, restart, watch};
 use crate::gateway;
 use crate::home::inherit::launch;
-use crate::home::worker;
 use crate::host::firewall;
 use crate::ledger::Stage;
 use crate::model::UserName;
@@ -116,8 +115,6 @@ pub enum Command {
     Setup,
     /// Print the roster's JSON Schema, for editors
     Schema,
-    #[command(name = worker::COMMAND, hide = true)]
-    Worker,
     #[command(name = launch::COMMAND, hide = true)]
     Prepare { program: String },
     #[command(name = watch::COMMAND, hide = true)]

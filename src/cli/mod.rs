@@ -44,6 +44,11 @@ const KEPT_VARIABLES: [&str; 10] = [
 pub fn run() -> ExitCode {
     raw::trim_environment(|name| KEPT_VARIABLES.contains(&name));
     umask(Mode::S_IWGRP | Mode::S_IWOTH);
+    // A run starts one for each home, and building the parser would be most of its work.
+    if std::env::args_os().skip(1).eq([worker::COMMAND]) {
+        log::start(false);
+        return ExitCode::from(worker::serve().map_or(Exit::Failed, |()| Exit::Done).code());
+    }
     let exit = match Cli::try_parse() {
         Ok(cli) => execute(&cli),
         Err(error) => {
@@ -145,6 +150,5 @@ fn dispatch(cli: &Cli, invocation: &Invocation) -> Outcome {
         Command::KeepPorts => firewall::keep().map(|()| Exit::Done).map_err(refusal(Topic::GATEWAY)),
         Command::Watch => watch::run(invocation),
         Command::Schema => Ok(validate::schema(invocation)),
-        Command::Worker => Ok(worker::serve().map_or(Exit::Failed, |()| Exit::Done)),
     }
 }
