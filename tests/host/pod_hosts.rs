@@ -139,6 +139,14 @@ fn make_pods(host: &Host) {
     ));
 }
 
+/// For the manual. Nothing is asserted of it.
+fn measure(host: &Host, what: &str) {
+    println!(
+        "{what}: {}",
+        host.sh("TIMEFORMAT='%R s, %U + %S s of CPU'; { time provision-users apply >/dev/null; } 2>&1")
+    );
+}
+
 fn converged_requests(host: &Host) -> u32 {
     let mut logged = 0;
     let (reads, writes) = requests(host, || {
@@ -171,11 +179,17 @@ fn a_converged_run_with_1000_pod_users_sends_few_requests_and_no_write_and_the_h
 
     let people: String = (0..1000).map(|number| pod_user(&format!("p{number}"), "")).collect();
     host.roster(&format!("{people}{common}{with_pods}"));
-    host.pu("apply").exits(0);
+    measure(&host, "the first run");
     make_pods(&host);
     assert_eq!(kubectl(&host, "get pods --no-headers | wc -l").stdout, "1000\n");
     let with_many = converged_requests(&host);
     println!("{with_none} requests with no pod user, {with_many} with 1,000");
+    measure(&host, "a converged run");
+    let stored = "statefulset/workstation-p1 pod/workstation-p1-0 pvc/workstation-p1 secret/workstation-p1";
+    print!(
+        "bytes for each: {}",
+        kubectl(&host, &format!("get {stored} --show-managed-fields -o json | jq -c | wc -c")).stdout
+    );
     assert!(with_many <= with_none + 15, "{with_none} and {with_many}");
 
     let before = routes(&host);

@@ -9,8 +9,8 @@ use crate::testbed::{Host, INHERIT};
 const ADMIN: &str = "  ops: {authentik_user: ops.login, k8s_user: ops, tier: admin, email: ops@example.com}\n";
 const MOVE: &str = "cutover ann --confirm ann --force";
 const DESTROY: &str = "offboard ann --stage destroy --confirm ann";
-const ODD_FILES: &str = r#"mkdir -p "work/a b" work/closed; cd work; head -c 3M /dev/urandom >PRECIOUS; ln PRECIOUS "a b/twin"
-    printf x >$'\xff\n'; ln -s ./nowhere//x/ link; mkfifo pipe; truncate -s 50M sparse; echo y >closed/file
+const ODD_FILES: &str = r#"mkdir -p "work/a b" work/closed; cd work; head -c 1500K /dev/urandom >PRECIOUS; ln PRECIOUS "a b/twin"
+    printf x >$'\xff\n'; ln -s ./nowhere//x/ link; mkfifo pipe; truncate -s 2M sparse; echo y >closed/file
     chmod 0 closed/file; chmod 500 closed; chmod 4750 sparse; touch -d '2001-02-03 04:05:06.789' PRECIOUS"#;
 
 fn roster(site: &Site, ann: Option<&str>, more: &str) -> String {

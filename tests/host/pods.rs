@@ -125,6 +125,10 @@ fn a_pod_reaches_no_other_pod_and_no_secret_a_power_user_reads_none_and_its_memo
     begin_work(&bob);
     site.until_in("bob", "curl -s http://127.0.0.1:3773/");
 
+    let own = "for pid in $(pgrep -f '^/usr/bin/provision-users __pod'); do grep RssAnon /proc/$pid/status; done";
+    let layer = site.kubectl("exec workstation-bob-0 -c layer -- grep RssAnon /proc/1/status");
+    println!("our processes in an idle pod:\n{}\n{}", site.sh_in("bob", own), layer.stdout);
+
     let address = site.kubectl("get pod workstation-bob-0 -o 'jsonpath={.status.podIP}'").stdout;
     for port in [3773, 3780] {
         // A refusal shows that the network itself leads there.
