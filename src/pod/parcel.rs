@@ -185,9 +185,15 @@ pub(super) fn append_link(
 
 /// The exact time, and the user's own attributes. An ACL or a label names what exists only where it was set.
 fn append_details(builder: &mut Builder<impl Write>, whole: &Path, found: &Metadata) -> io::Result<()> {
-    let mut details = vec![("mtime".to_owned(), format!("{}.{:09}", found.mtime(), found.mtime_nsec()).into_bytes())];
+    let time = match (found.mtime(), found.mtime_nsec()) {
+        (seconds @ ..0, nanoseconds @ 1..) => format!("-{}.{:09}", -(seconds + 1), 1_000_000_000 - nanoseconds),
+        (seconds, nanoseconds) => format!("{seconds}.{nanoseconds:09}"),
+    };
+    let mut details = vec![("mtime".to_owned(), time.into_bytes())];
+    // Without root, GNU tar 1.34 fails on a read-only file that has attributes.
+    let is_writable = found.mode() & 0o200 != 0;
     let names = xattr::list(whole).into_iter().flatten().filter_map(|name| name.into_string().ok());
-    for name in names.filter(|name| name.starts_with("user.") && !name.contains(['=', '%'])) {
+    for name in names.filter(|name| is_writable && name.starts_with("user.") && !name.contains(['=', '%'])) {
         details.extend(xattr::get(whole, &name).ok().flatten().map(|value| (format!("SCHILY.xattr.{name}"), value)));
     }
     builder.append_pax_extensions(details.iter().map(|(key, value)| (&**key, &**value)))
@@ -195,13 +201,23 @@ fn append_details(builder: &mut Builder<impl Write>, whole: &Path, found: &Metad
 
 pub fn pack(name: &UserName, home: &Path, to: impl Write) -> anyhow::Result<()> {
     let (top, mut builder) = (top(name), Builder::new(to));
-    builder.append_dir(&top, home)?;
+    let mut header = Header::new_gnu();
+    header.set_metadata(&home.metadata()?);
+    header.set_size(0);
+    header.set_mtime(crate::ledger::now().as_second().unsigned_abs());
+    builder.append_data(&mut header, &top, io::empty())?;
     walk(home, |path, found, content| {
         let (member, mut header) = (top.join(path), Header::new_gnu());
         header.set_metadata(found);
         header.set_size(0);
+        // The crate would write a time before 1970 as one that GNU tar refuses.
+        header.set_mtime(found.mtime().max(0).unsigned_abs());
         append_details(&mut builder, &home.join(path), found)?;
         match content {
+            Content::File(file) if found.mtime() < 0 => {
+                header.set_size(found.len());
+                builder.append_data(&mut header, member, file)
+            }
             Content::File(mut file) => builder.append_file(member, &mut file),
             Content::Folder | Content::Pipe => builder.append_data(&mut header, member, io::empty()),
             Content::Link(target) => append_link(&mut builder, header, EntryType::Symlink, &member, &target),

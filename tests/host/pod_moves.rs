@@ -11,7 +11,9 @@ const MOVE: &str = "cutover ann --confirm ann --force";
 const DESTROY: &str = "offboard ann --stage destroy --confirm ann";
 const ODD_FILES: &str = r#"mkdir -p "work/a b" work/closed; cd work; head -c 1500K /dev/urandom >PRECIOUS; ln PRECIOUS "a b/twin"
     printf x >$'\xff\n'; ln -s ./nowhere//x/ link; mkfifo pipe; truncate -s 2M sparse; echo y >closed/file
-    chmod 0 closed/file; chmod 500 closed; chmod 4750 sparse; touch -d '2001-02-03 04:05:06.789' PRECIOUS"#;
+    chmod 0 closed/file; chmod 500 closed; chmod 4750 sparse; touch -d '2001-02-03 04:05:06.789' PRECIOUS
+    echo z | tee old tagged >closed-tagged; touch -d '1960-01-01 00:00:00.25' old "a b"
+    python3 -c 'import os; [os.setxattr(name, "user.tag", b"1") for name in ("tagged", "closed-tagged")]'; chmod 400 closed-tagged"#;
 
 fn roster(site: &Site, ann: Option<&str>, more: &str) -> String {
     let ann = ann.map(|runtime| pod_user("ann", "").replace("runtime: pod", &format!("runtime: {runtime}")));
@@ -95,6 +97,7 @@ fn a_home_goes_to_a_pod_and_back_byte_for_byte_and_a_move_that_fails_is_given_up
     host.assert_converged();
     site.await_pod("ann");
     site.until_in("ann", "test -e /run/workstation/errors.json");
+    site.run_in("ann", "python3 -c 'import os; print(os.listxattr(\"work/tagged\"))'").says("user.tag");
     assert_eq!(site.listing_of_volume("ann"), before);
     ann.terminal().enter("unset HISTFILE; echo $ANTHROPIC_API_KEY-$(id -u) | tee ~/since").until("first-65532");
     let in_pod = site.listing_of_volume("ann");

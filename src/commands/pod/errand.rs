@@ -11,7 +11,7 @@ use crate::pod::standing::{self, Report, Standing};
 use crate::sys::{privilege, processes};
 
 const UNREADABLE: &str = "nothing was deleted; make that file theirs, or move it out of the home, then run again";
-const UNWRITABLE: &str = "nothing was deleted; make room for the home, then run again";
+const UNWRITABLE: &str = "nothing was deleted; make room for the home, or mend what is named, then run again";
 
 pub fn serve(json: &str) -> anyhow::Result<()> {
     let Errand { account, task } = serde_json::from_str(json)?;
