@@ -5,6 +5,7 @@ use std::path::Path;
 use super::owned::{self, Wanted, Write};
 use crate::ledger::Ledger;
 use crate::model::{Change, Effect, Observed, Plan, Problem, Topic};
+use crate::pod;
 use crate::roster::{GitUrl, Roster, Vault};
 use crate::sys::dir::Attributes;
 use crate::sys::files::{self, StoredFile};
@@ -65,8 +66,10 @@ pub struct Observation {
 }
 
 pub fn observe(roster: &Roster, trust: Trust<'_>) -> Observation {
+    let of_pod = if pod::is_inside() { include_str!("../../skel/workstation-pod.sh") } else { "" };
+    let layer = of_pod.replace("@GEMINI_DEFAULTS@", pod::GEMINI_DEFAULTS.1) + include_str!("../../skel/workstation.sh");
     let mut wanted = vec![
-        ("/etc/profile.d/workstation.sh", include_str!("../../skel/workstation.sh").to_owned(), Attributes::PUBLIC),
+        ("/etc/profile.d/workstation.sh", layer, Attributes::PUBLIC),
         (LAUNCHER, include_str!("../../skel/start-claude").to_owned(), Attributes::PROGRAM),
     ];
     let mut hooks = vec![ZSH, ZSH_COMMAND, BASH_COMMAND];

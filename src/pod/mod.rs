@@ -25,6 +25,10 @@ pub const READY: &str = "/run/workstation/ready";
 /// The digest of the spec that this pod was made from.
 pub const SPEC: &str = "/etc/workstation-pod";
 
+/// A file of the Secret, and where it is mounted. Gemini CLI obeys it only if it and each folder above it are root's,
+/// which a pod's /etc is not. Mounted by itself, it stays as it was until the pod's next start.
+pub const GEMINI_DEFAULTS: (&str, &str) = ("gemini-defaults.json", "/usr/share/provision-users/gemini-defaults.json");
+
 /// The whole volume, which the user never sees: only the home in it, and [`STATE_FOLDER`].
 pub const VOLUME: &str = "/volume";
 /// No account can have this name.

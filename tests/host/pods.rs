@@ -1,5 +1,6 @@
 //! Workstations as pods, on a real kubelet, with only the shipped rights.
 
+use std::process::Command;
 use std::time::Instant;
 
 use serde_json::json;
@@ -9,7 +10,7 @@ use crate::testbed::cluster::ADMIN;
 use crate::testbed::site::{NAMESPACE, Site, pod_user};
 use crate::testbed::visitor::{BEHIND_PROXY, SECRET, Visitor};
 use crate::testbed::web::{self, Web};
-use crate::testbed::{CHECKOUT, Host, INHERIT, OPS, eventually, user};
+use crate::testbed::{CHECKOUT, Host, INHERIT, OPS, eventually, part, user};
 
 const KEY: &str = "sk-ant-api03-MARKER-team-0123456789";
 const TEAM_KEY: &str = "credentials: {defaults: {anthropic: team}}\n";
@@ -55,7 +56,8 @@ fn one_roster_line_gives_a_pod_whose_claude_code_sends_the_key_and_the_base_and_
     host.write("/srv/base/rules/more.md", "MARK-rule\n");
     let more = "services: {files: {ports: 8800-8899, template: files@.service, web: true}}\n\
                 repo: {url: 'http://127.0.0.1:8080/infra.git', branch: master}\ngateway: {}\n";
-    converge(&site, &[&pod_user("ann", ", name: Ann One"), INHERIT, TEAM_KEY, more, &site.sections("")].concat());
+    let credentials = TEAM_KEY.replace("}}", "}, mcp_servers: {notes: {service: files}}}");
+    converge(&site, &[&pod_user("ann", ", name: Ann One"), INHERIT, &credentials, more, &site.sections("")].concat());
     assert!(!host.holds("getent passwd ann || test -e /home/ann"));
 
     let refusal = json!({"type": "error", "error": {"type": "invalid_request_error", "message": "recorded"}});
@@ -104,6 +106,12 @@ fn one_roster_line_gives_a_pod_whose_claude_code_sends_the_key_and_the_base_and_
     site.await_pod("ann");
     assert_eq!(site.sh_in("ann", "cat notes; echo $CLOUD_TOKEN; stat -c %a ."), "mine\nMARKER-own\n700");
     assert_eq!(site.listing_of_volume("ann"), before);
+
+    // The image lacks Gemini CLI, so ann brings her own.
+    let home = site.node.volume_of(NAMESPACE, "workstation-ann").join("ann");
+    assert!(Command::new("cp").arg("-a").arg(part("ai-tools")).arg(home.join("tools")).status().unwrap().success());
+    let listed = site.run_in("ann", "PATH=~/tools/bin:$PATH GEMINI_API_KEY=unused gemini mcp list");
+    listed.says("notes: http://127.0.0.1:8800/mcp").hides("Security Warning");
     host.assert_converged();
 }
 

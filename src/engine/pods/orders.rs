@@ -4,11 +4,13 @@ use std::collections::BTreeMap;
 
 use crate::engine::context::Context;
 use crate::home::kubeconfig;
+use crate::home::tools::gemini;
 use crate::host::{settings, units};
 use crate::model::{Account, Digest, Problem, Secret, ServiceName};
+use crate::pod;
 use crate::pod::launch::Launch;
 use crate::pod::order::{Handed, Order};
-use crate::roster::{ExcerptFiles, Grantee, Service};
+use crate::roster::{ExcerptFiles, Grantee, Service, includes};
 use crate::sys::text;
 
 /// A Secret holds 1 MiB, and a token is still to be added.
@@ -67,6 +69,9 @@ impl<'a> Orders<'a> {
         let mut files = self.files.clone();
         files.insert(Order::ROSTER, roster.excerpt(name, user, email.as_ref()).to_string());
         files.extend(self.cluster.as_ref().map(|cluster| (ExcerptFiles::KUBECONFIG, cluster.render(user))));
+        let mcp_servers = roster.credentials.iter().flat_map(|section| &section.mcp_servers);
+        let theirs = mcp_servers.filter(|(_, server)| includes(server.users.as_ref(), name)).map(|(name, _)| name);
+        files.insert(pod::GEMINI_DEFAULTS.0, gemini::defaults(theirs));
         let shell = user.shell.as_ref().map(|shell| shell.0.clone());
         let order = Order { account: account.name, shell, spec, credentials, servers, cluster_token: None };
         let whole = Secret::new(serde_json::json!([&files, &order]).to_string());

@@ -10,7 +10,8 @@ use super::tool::{Choice, Field, InUse, Inheritance, Switch, Tool, View, mcp_var
 use crate::home::inherit::home_link::HomeLink;
 use crate::home::inherit::launch::Environment;
 use crate::home::inherit::layer::{Layer, MARK, Source, Wanted};
-use crate::model::{Kind, Problem, Provider, Remedy};
+use crate::model::{Kind, Problem, Provider, Remedy, ServiceName};
+use crate::pod;
 use crate::sys::dir::{Attributes, Dir};
 use crate::sys::files;
 
@@ -82,7 +83,10 @@ fn home_link() -> HomeLink {
 fn layer(source: Source<'_>) -> Layer {
     let mut layer = Layer::default();
     layer.set("/usr/local/bin/start-gemini", Wanted::File(LAUNCHER.into(), Attributes::PROGRAM));
-    layer.file("/etc/gemini-cli/system-defaults.json", defaults(source));
+    if !pod::is_inside() {
+        let servers = source.credentials.into_iter().flat_map(|section| section.mcp_servers.keys());
+        layer.file("/etc/gemini-cli/system-defaults.json", defaults(servers));
+    }
     let manifest = json!({"name": "base", "version": "1.0.0", "description": MARK});
     layer.file(format!("{EXTENSION}/gemini-extension.json"), format!("{manifest:#}\n"));
     layer.markdown(format!("{EXTENSION}/GEMINI.md"), &without_imports(&source.content.instructions_and_rules()));
@@ -137,9 +141,9 @@ fn without_inputs(text: &str) -> String {
 }
 
 /// Gemini CLI expands each user's own variables in these.
-fn defaults(source: Source<'_>) -> String {
+pub fn defaults<'a>(mcp_servers: impl Iterator<Item = &'a ServiceName>) -> String {
     let (mut servers, mut excluded) = (Map::new(), Vec::new());
-    for name in source.credentials.into_iter().flat_map(|section| section.mcp_servers.keys()) {
+    for name in mcp_servers {
         let variable = mcp_variable(name);
         servers.insert(name.to_string(), json!({"httpUrl": format!("${{{variable}}}")}));
         // This is the server's name only for someone who has no address for it.

@@ -2,7 +2,7 @@
 
 mod claude;
 mod codex;
-mod gemini;
+pub mod gemini;
 mod tool;
 
 pub use self::tool::{Choice, Field, InUse, KeyFile, ServerFile, Tool, Variables, View, mcp_variable};

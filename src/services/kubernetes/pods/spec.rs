@@ -125,6 +125,7 @@ impl Template<'_> {
         let workstation = machine(true).chain([
             within("home", self.name, &Account::in_pod(self.name).home),
             within("home", pod::STATE_FOLDER, &state),
+            within("order", pod::GEMINI_DEFAULTS.0, pod::GEMINI_DEFAULTS.1.as_ref()),
             mount("run", "/run", false),
             mount("tmp", "/tmp", false),
             within("tmp", ".var", "/var/tmp".as_ref()),
