@@ -2,9 +2,9 @@
 
 use crate::offboard::NO_GRACE;
 use crate::store::set;
-use crate::testbed::site::{LISTING, NAMESPACE, Site, pod_user};
+use crate::testbed::site::{LISTING, NAMESPACE, Site, cluster_for_pods, kubectl, pod_user, sections};
 use crate::testbed::visitor::{BEHIND_PROXY, SECRET, Visitor};
-use crate::testbed::{Host, INHERIT};
+use crate::testbed::{Host, INHERIT, user};
 
 const ADMIN: &str = "  ops: {authentik_user: ops.login, k8s_user: ops, tier: admin, email: ops@example.com}\n";
 const MOVE: &str = "cutover ann --confirm ann --force";
@@ -109,6 +109,33 @@ fn a_home_goes_to_a_pod_and_back_byte_for_byte_and_a_move_that_fails_is_given_up
     ann.terminal().enter("cat ~/since").until("first-65532");
     host.pu("cutover ann --rollback --force").exits(1).says("no cutover of ann is on record");
     host.converge(&roster(&site, Some("host"), BEHIND_PROXY)).hides("moves them");
+}
+
+#[test]
+#[ignore = "needs the testbed: run tests/run"]
+fn someone_who_leaves_after_an_interrupted_move_is_cut_and_can_be_destroyed() {
+    // Without a node, the move waits for its mover.
+    let host = Host::cold();
+    let cluster = cluster_for_pods(&host);
+    kubectl(&host, "create serviceaccount default").exits(0);
+    let roster = |ann: &str| [ADMIN, ann, NO_GRACE, &sections(&cluster, "")].concat();
+    host.converge(&roster(&user("ann", ", email: ann@example.com")));
+    host.roster(&roster(&pod_user("ann", "")));
+    host.sh(&format!(
+        "provision-users -v {MOVE} 2>&1 | {{ grep -qm2 'GET .*/pods/mover-ann'; pkill -9 -x provision-users; }}"
+    ));
+    host.apply_exiting(1).says("was cut short");
+
+    host.roster(&roster(""));
+    host.pu("offboard --due").exits(0).says("lock and expire the account");
+    host.pu("offboard ann --stage revoke").exits(0).says("delete ClusterRoleBinding");
+    host.pu(DESTROY).exits(1).says("cutover ann --rollback");
+    kubectl(&host, "patch pvc workstation-ann -p '{\"metadata\": {\"finalizers\": null}}'").exits(0);
+    host.pu("cutover ann --rollback").exits(0).says("give the move up");
+    assert_eq!(host.sh("getent shadow ann | cut -d: -f8"), "1");
+    host.pu(DESTROY).exits(0);
+    kubectl(&host, "get pvc,pods").says("No resources");
+    host.apply();
 }
 
 #[test]

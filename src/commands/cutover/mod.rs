@@ -41,8 +41,16 @@ pub fn run(invocation: &Invocation, request: Request<'_>) -> Outcome {
         patience.map_or(Ok(()), |patience| idle::wait(context, &account, patience))
     };
     super::require_root()?;
-    wait(&invocation.context()?, request.wait).map_err(&refuse)?;
+    let gives_up = |context: &Context| request.rollback && relocation::can_give_up(context, name);
+    let earlier = invocation.context()?;
+    if !gives_up(&earlier) {
+        wait(&earlier, request.wait).map_err(&refuse)?;
+    }
     let (lock, context) = invocation.begin()?;
+    if gives_up(&context) {
+        let report = relocation::roll_back(invocation, &context, lock.as_ref(), name);
+        return Ok(invocation.conclude(name, "rollback", report, Vec::new()));
+    }
     wait(&context, request.wait.map(|_| Duration::ZERO)).map_err(&refuse)?;
 
     let (account, _) = admit(&context, &request, invocation.dry_run).map_err(&refuse)?;

@@ -29,8 +29,8 @@ pub fn admit(context: &Context, request: &Request<'_>, dry_run: bool, ledger: &m
         let remedy = "take their entry out first; in an emergency, add --hold";
         return Err(Problem::new(format!("{name} is still in the roster"), remedy));
     }
-    if context.is_moving(name) && !(request.hold && request.stage == Stage::Cut) {
-        let remedy = format!("with their entry in the roster, end it with `provision-users cutover {name} --rollback`");
+    if context.is_moving(name) && request.stage == Stage::Destroy {
+        let remedy = format!("end it first, with `provision-users cutover {name} --rollback`");
         return Err(Problem::new(format!("the move of {name} between host and pod was cut short"), remedy));
     }
     if is_in_pod {

@@ -163,8 +163,7 @@ fn report_moves(context: &Context, plan: &mut RunPlan<'_>) {
     for (name, person) in &context.ledger.people {
         let cutover = format!("`provision-users cutover {name} --confirm {name}`");
         if let Some(relocation) = person.moving() {
-            let cause =
-                format!("their move to {} was cut short, and they cannot work meanwhile", relocation.to.place());
+            let cause = format!("their move to {} was cut short, and may have locked them out", relocation.to.place());
             plan.steps.fail(
                 name,
                 TOPIC,

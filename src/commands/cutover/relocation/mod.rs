@@ -10,7 +10,7 @@ mod to_pod;
 use self::steps::{Move, Progress};
 use super::record::Rollback;
 use crate::commands::{Invocation, apply};
-use crate::engine::{self, Holder, Scope};
+use crate::engine::{self, Context, Holder, Scope};
 use crate::gated::Procedure;
 use crate::host::accounts::login::Shadow;
 use crate::ledger::{self, Ledger, Relocation, RelocationStage};
@@ -24,7 +24,6 @@ use crate::sys::lock::Lock;
 pub enum Course {
     Begin { to: Runtime, is_rollback: bool },
     Resume,
-    GiveUp,
 }
 
 /// `None` if this cutover, or this rollback, is about their tier.
@@ -32,9 +31,6 @@ pub fn course(holder: &Holder, user: &User, is_rollback: bool) -> Result<Option<
     let (name, here) = (holder.name(), holder.runtime());
     let begin = Course::Begin { to: here.other(), is_rollback };
     Ok(match holder.person.relocation.as_deref() {
-        Some(last) if last.stage == RelocationStage::Copying && is_rollback && !last.is_rollback => {
-            Some(Course::GiveUp)
-        }
         Some(last) if last.stage == RelocationStage::Copied && is_rollback && !last.is_rollback => {
             let remedy =
                 format!("finish it with `provision-users cutover {name} --confirm {name}`, and then roll back");
@@ -65,7 +61,6 @@ fn begin(
         if to == Runtime::Pod && progress.login_before.is_none() {
             progress.login_before = Some(Shadow::read(name)?.state());
         }
-        progress.cut = Some(began);
     }
     let account_archive =
         person.relocation.take().and_then(|last| last.account_archive).filter(|_| to == Runtime::Host);
@@ -83,13 +78,6 @@ pub fn run(
     mut ledger: Ledger,
 ) -> Result<(Report, Vec<String>), Problem> {
     let (context, name) = (scope.context, grantee.name);
-    let report = if lock.is_some() { Report::done() } else { Report::planned(Vec::new(), Vec::new()) };
-    if let Course::GiveUp = course {
-        let mut progress = Progress { ledger, report, is_dry: lock.is_none() };
-        give_up(scope, name, &mut progress);
-        lock.inspect(|lock| apply::for_one(invocation, name, lock, &mut progress.report));
-        return Ok((progress.report, Vec::new()));
-    }
     let pods = engine::pods::workstations(scope)?;
     let found = pods.find_own(name, ledger.person_mut(name))?;
     if let Course::Begin { to, is_rollback } = course {
@@ -104,11 +92,16 @@ pub fn run(
         begin(&mut ledger, name, (to, is_rollback), &found)?;
     }
     let holder = Holder::member(context, &ledger, name);
-    let (holder, relocation) = holder
+    let (mut holder, relocation) = holder
         .zip(ledger.person_mut(name).moving().cloned())
         .ok_or_else(|| Problem::new(format!("the ledger does not know {name}"), "run `provision-users apply` first"))?;
+    // It names the archive. The ledger does not say so, or `offboard --due` would take a move that never got that far
+    // for a finished cut.
+    for record in [Some(&mut holder.record), holder.person.workstation_mut()].into_iter().flatten() {
+        record.offboarding.get_or_insert_default().cut = Some(relocation.began);
+    }
     let moving = Move { scope, pods, holder: &holder, user: grantee.user, found: &found, relocation: &relocation };
-    let mut progress = Progress { ledger, report, is_dry: lock.is_none() };
+    let mut progress = Progress::new(ledger, lock.is_none());
     scope.clients.begin_writing();
     let mut remains = match relocation.to {
         Runtime::Pod => to_pod::go(moving, &mut progress)?,
@@ -126,6 +119,19 @@ pub fn run(
         apply::for_one(invocation, name, lock, &mut progress.report);
     }
     Ok((progress.report, remains))
+}
+
+/// Whether `--rollback` gives up a move of theirs. That needs no roster entry, so that a leaver can be destroyed.
+pub fn can_give_up(context: &Context, name: &UserName) -> bool {
+    let relocation = context.ledger.people.get(name).and_then(|person| person.moving());
+    relocation.is_some_and(|it| it.stage == RelocationStage::Copying && !it.is_rollback)
+}
+
+pub fn roll_back(invocation: &Invocation, context: &Context, lock: Option<&Lock>, name: &UserName) -> Report {
+    let mut progress = Progress::new(context.ledger.clone(), lock.is_none());
+    give_up(Scope { context, clients: &context.clients() }, name, &mut progress);
+    lock.inspect(|lock| apply::for_one(invocation, name, lock, &mut progress.report));
+    progress.report
 }
 
 /// Whatever the cluster says, they get back what they had.

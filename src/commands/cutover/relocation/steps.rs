@@ -27,6 +27,10 @@ pub struct Progress {
 }
 
 impl Progress {
+    pub fn new(ledger: Ledger, is_dry: bool) -> Self {
+        Self { ledger, report: if is_dry { Report::planned(Vec::new(), Vec::new()) } else { Report::done() }, is_dry }
+    }
+
     pub fn take<'a>(&mut self, name: &UserName, plan: impl FnOnce() -> Result<Procedure<'a>, Problem>) {
         if self.report.errors() > 0 {
             return;
