@@ -8,6 +8,7 @@ use super::names::mover_name;
 use crate::model::{Problem, UserName};
 use crate::roster::Pods;
 use crate::services::kubernetes::{Cluster, FORBIDDEN_REMEDY, Form};
+use crate::services::transport::Reply;
 
 pub const SETS: &str = "statefulsets";
 pub const VOLUMES: &str = "persistentvolumeclaims";
@@ -44,8 +45,15 @@ impl<'a> Workstations<'a> {
     }
 
     pub(super) fn write(self, form: Form, method: &str, target: &str, body: &Value) -> Result<(), Problem> {
-        let reply = self.cluster.send_as(form, method, target, Some(body))?;
-        explained(self.cluster.parse::<serde::de::IgnoredAny>(&reply).map(drop))
+        self.settled(&self.cluster.send_as(form, method, target, Some(body))?, &[])
+    }
+
+    /// With one of the `harmless` statuses, there was nothing to do.
+    pub(super) fn settled(self, reply: &Reply, harmless: &[u16]) -> Result<(), Problem> {
+        if harmless.contains(&reply.status) {
+            return Ok(());
+        }
+        explained(self.cluster.parse::<serde::de::IgnoredAny>(reply).map(drop))
     }
 
     pub(super) fn apply(self, resource: &str, name: &str, object: &Value) -> Result<(), Problem> {

@@ -103,7 +103,8 @@ impl Volume {
     }
 
     pub fn is_of(&self, name: &UserName, person: &Person) -> bool {
-        self.account == *name && person.has_been(&self.owner)
+        let has_their_address = person.identity().is_some_and(|identity| self.owner.is(identity.claim()));
+        self.account == *name && (has_their_address || person.has_been(&self.owner))
     }
 }
 
@@ -215,11 +216,17 @@ impl Workstations<'_> {
             (metadata.name, sealed)
         };
         Ok(Observation {
-            volumes: self.list(VOLUMES, selector, SMALL_OBJECTS)?.into_iter().map(volume).collect(),
             sets: self.list(SETS, selector, LARGE_OBJECTS)?.into_iter().map(set).collect(),
             pods: self.list(PODS, selector, LARGE_OBJECTS)?.into_iter().map(pod).collect(),
             secrets: self.list(SECRETS, selector, SMALL_OBJECTS)?.into_iter().map(secret).collect(),
+            // Last, so that a pod which another host has just stopped is seen with its cut.
+            volumes: self.list(VOLUMES, selector, SMALL_OBJECTS)?.into_iter().map(volume).collect(),
         })
+    }
+
+    pub(super) fn is_cut(self, name: &UserName) -> Result<bool, Problem> {
+        let found = explained(self.cluster.get::<Object<VolumeSpec>>(&self.path(VOLUMES, &object_name(name))))?;
+        Ok(found.map(Volume::of).transpose()?.is_some_and(|volume| !volume.cuts.is_empty()))
     }
 
     pub fn observe(self) -> Result<Observation, Problem> {

@@ -7,7 +7,7 @@ use base64::engine::general_purpose::STANDARD;
 use k8s_openapi::apimachinery::pkg::apis::meta::v1::ObjectMeta;
 use serde_json::{Value, json};
 
-use super::client::{PODS, SECRETS, SETS, VOLUMES, Workstations, explained};
+use super::client::{PODS, SECRETS, SETS, VOLUMES, Workstations};
 use super::found::{Found, Pod, Sealed, Volume};
 use super::names::{self, ACCOUNT, DIGEST, DUE, HOST, MARK, OWNER, base_name, cut_key, object_name, pod_name};
 use super::spec;
@@ -55,7 +55,7 @@ impl Workstations<'_> {
             let cause = format!("another host or tool has just made the volume {}", object_name(new.name));
             return Err(Problem::new(cause, "the next run takes it up if it is theirs; if it is not ours, delete it"));
         }
-        explained(self.cluster.parse::<Value>(&reply).map(drop))
+        self.settled(&reply, &[])
     }
 
     /// Leaves them with a volume that no pod has, and on which no host starts one.
@@ -90,9 +90,7 @@ impl Workstations<'_> {
     /// Returns once their pod has ended. The cut is noted first: every host honours it, and only `host` lifts it.
     pub fn halt(self, name: &UserName, found: &Found, host: &str, _: &Permit) -> Result<(), Problem> {
         found.volume.iter().try_for_each(|volume| self.annotate(volume, &cut_key(host), Some(host)))?;
-        if found.set.is_some() {
-            self.stop(name)?;
-        }
+        self.stop(name)?;
         self.await_end(PODS, &pod_name(name))
     }
 
@@ -104,11 +102,14 @@ impl Workstations<'_> {
     }
 
     pub fn apply_set(self, name: &UserName, template: &spec::Template, is_wanted: bool) -> Result<(), Problem> {
-        self.apply(SETS, &object_name(name), &template.stateful_set(name, is_wanted))
+        self.apply(SETS, &object_name(name), &template.stateful_set(name, is_wanted))?;
+        // Another host may have cut them since the plan. If it does so after this look, it stops the pod itself.
+        if is_wanted && self.is_cut(name)? { self.stop(name) } else { Ok(()) }
     }
 
     pub fn stop(self, name: &UserName) -> Result<(), Problem> {
-        self.write(Form::Merge, "PATCH", &self.path(SETS, &object_name(name)), &json!({"spec": {"replicas": 0}}))
+        let (path, patch) = (self.path(SETS, &object_name(name)), json!({"spec": {"replicas": 0}}));
+        self.settled(&self.cluster.send_as(Form::Merge, "PATCH", &path, Some(&patch))?, &[404])
     }
 
     fn write_secret(
@@ -142,11 +143,7 @@ impl Workstations<'_> {
         let options =
             json!({"preconditions": {"uid": pod.metadata.uid, "resourceVersion": pod.metadata.resource_version}});
         let reply = self.cluster.send("DELETE", &self.path(PODS, &pod.metadata.name), Some(&options))?;
-        if matches!(reply.status, 404 | 409) {
-            Ok(())
-        } else {
-            explained(self.cluster.parse::<Value>(&reply).map(drop))
-        }
+        self.settled(&reply, &[404, 409])
     }
 
     pub fn restart(self, name: &UserName, _: &Permit) -> Result<(), Problem> {
@@ -165,9 +162,7 @@ impl Workstations<'_> {
         let Some(volume) = volume else { return Ok(()) };
         let options = json!({"preconditions": {"uid": volume.uid}});
         let reply = self.cluster.send("DELETE", &self.path(VOLUMES, &object_name(name)), Some(&options))?;
-        if reply.status != 404 {
-            explained(self.cluster.parse::<Value>(&reply))?;
-        }
+        self.settled(&reply, &[404])?;
         self.await_end(VOLUMES, &object_name(name))
     }
 }
