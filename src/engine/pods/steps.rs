@@ -133,12 +133,18 @@ impl<'a> Planner<'_, 'a> {
             self.plan.fail(name, TOPIC, problem);
             None
         });
-        // A pod cannot start without its Secret.
-        if draft.is_none() && found.secret.is_none() {
+        // A Secret that has outlived its volume may be another person's, so it is replaced before a pod can start.
+        let (has_secret, is_leftover) =
+            (found.secret.is_some() && found.volume.is_some(), found.secret.is_some() && found.volume.is_none());
+        if draft.is_none() && !has_secret {
             return;
         }
+        let mut draft = draft.filter(|_| is_whole || !has_secret);
+        if let Some(draft) = draft.take_if(|_| is_leftover) {
+            self.plan_secret(name, user, draft, found);
+        }
         self.plan_volume(name, user, member, found);
-        if let Some(draft) = draft.filter(|_| is_whole || found.secret.is_none()) {
+        if let Some(draft) = draft {
             self.plan_secret(name, user, draft, found);
         }
 
