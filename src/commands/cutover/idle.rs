@@ -5,7 +5,7 @@ use std::time::{Duration, Instant};
 use crate::engine::{self, Context, Scope};
 use crate::home::tools;
 use crate::host::presence::Presence;
-use crate::model::{Account, Problem, Uid, listed};
+use crate::model::{Account, Problem, Runtime, Uid, listed};
 use crate::roster::Roster;
 use crate::services::kubernetes::pods::condition::Condition;
 use crate::sys::processes::Process;
@@ -23,11 +23,17 @@ pub fn own_units(roster: &Roster, account: &Account) -> Vec<String> {
 /// The processes that show it, in words.
 fn work(context: &Context, account: &Account) -> Result<String, Problem> {
     let name = &account.name;
-    if account.uid == Uid::POD {
+    let mut in_pod = Vec::new();
+    // Another host may have given them a pod already, which a move from here would stop.
+    if account.uid == Uid::POD || context.roster.users.get(name).is_some_and(|user| user.runtime == Runtime::Pod) {
         let clients = context.clients();
         let pods = engine::pods::workstations(Scope { context, clients: &clients })?;
-        let is_running = Condition::of(pods.find(name)?.pod.as_ref()) == Condition::Running;
-        return Ok(if is_running { listed(pods.visit(name).report()?.work) } else { String::new() });
+        if Condition::of(pods.find(name)?.pod.as_ref()) == Condition::Running {
+            in_pod = pods.visit(name).report()?.work;
+        }
+    }
+    if account.uid == Uid::POD || !in_pod.is_empty() {
+        return Ok(listed(in_pod));
     }
     let units = own_units(&context.roster, account);
     // Their servers always run. A terminal or an agent inside one is work.

@@ -8,7 +8,7 @@ use crate::commands::spare_last_admin;
 use crate::engine::{self, Scope};
 use crate::gated::{Permit, Procedure};
 use crate::ledger::{Person, Relocation, RelocationStage};
-use crate::model::{Change, Problem, Topic, UserName};
+use crate::model::{Change, Finding, Problem, Topic, UserName};
 use crate::pod::courier::Courier;
 use crate::services::kubernetes::pods::object_name;
 use crate::sys::privilege;
@@ -37,7 +37,6 @@ pub fn go(moving: Move<'_>, progress: &mut Progress) -> Result<Vec<String>, Prob
             procedure.add_removal(Change::add(name, Topic::POD, summary), |ledger, permit| {
                 ledger.save()?;
                 pods.reserve(name, found, user.identity(user.email.clone()), host, permit)?;
-                found.volume.iter().try_for_each(|volume| pods.take_over(volume, host, permit))?;
                 pods.summon_mover(name).map(|summoned| drop(mover.set(summoned)))
             });
             Ok(procedure)
@@ -62,13 +61,26 @@ pub fn go(moving: Move<'_>, progress: &mut Progress) -> Result<Vec<String>, Prob
         let cause = format!("their volume is gone, so the account stays; their home is also in {}", archive.display());
         return Err(Problem::new(cause, "bring the volume back, or correct `pods.namespace`"));
     }
-    progress.take(name, || Ok(destroy::plan(scope, holder)?.procedure));
+    if has_set_aside.get() {
+        let cause = "their pod had a home already, which is now ~/before-move-* inside the new one";
+        progress.report.note(Finding::warning(Some(name), Topic::POD, Problem::new(cause, "tell them")));
+    }
+    progress.take(name, || {
+        let mut procedure = destroy::plan(scope, holder)?.procedure;
+        // Just before the last step: a move that is given up must leave the pod to the host that had it.
+        let last = procedure.steps.pop();
+        if let Some(volume) = found.volume.as_ref().filter(|volume| volume.host != host) {
+            let change =
+                Change::update(name, Topic::POD, format!("take the care of their pod over from {}", volume.host));
+            procedure.add_removal(change, |_, permit| pods.take_over(volume, host, permit));
+        }
+        procedure.steps.extend(last);
+        Ok(procedure)
+    });
 
     let archive = progress.ledger.person_mut(name).relocation.as_ref().and_then(|done| done.account_archive.clone());
     let archive = archive.unwrap_or_else(|| scope.context.roster.offboard.archive_dir.clone());
-    let mut remains = vec![format!("their account, jobs and old home in {}, for a move back", archive.display())];
-    remains.extend(has_set_aside.get().then(|| "the home that their pod had before, in ~/before-move-*".to_owned()));
-    Ok(remains)
+    Ok(vec![format!("their account, jobs and old home in {}, for a move back", archive.display())])
 }
 
 fn no_mover() -> Problem {
