@@ -6,6 +6,7 @@ use std::time::{Duration, Instant};
 
 use anyhow::Context;
 use k8s_openapi::api::core::v1;
+use k8s_openapi::apimachinery::pkg::apis::meta::v1::Status;
 use kube::api::{AttachParams, AttachedProcess};
 use tokio::io::{AsyncRead, AsyncReadExt, AsyncWrite, AsyncWriteExt};
 
@@ -31,6 +32,8 @@ struct Remote<'a> {
     patience: Duration,
     input: Pin<Box<dyn AsyncWrite>>,
     output: Pin<Box<dyn AsyncRead>>,
+    /// Resolves once the process has ended. A write would not notice that, and wait for ever.
+    end: Option<Pin<Box<dyn Future<Output = Option<Status>>>>>,
     _process: AttachedProcess,
 }
 
@@ -42,7 +45,14 @@ impl Read for Remote<'_> {
 
 impl Write for Remote<'_> {
     fn write(&mut self, bytes: &[u8]) -> io::Result<usize> {
-        self.connection.pump(self.patience, self.input.write(bytes))
+        let end = self.end.as_mut().ok_or(io::ErrorKind::BrokenPipe)?;
+        let written = self.connection.pump(self.patience, async {
+            tokio::select! {
+                written = self.input.write(bytes) => written,
+                _ = end => Err(io::ErrorKind::BrokenPipe.into()),
+            }
+        });
+        written.inspect_err(|_| self.end = None)
     }
 
     fn flush(&mut self) -> io::Result<()> {
@@ -71,6 +81,7 @@ impl<'a> Workstations<'a> {
                     patience,
                     input: Box::pin(input),
                     output: Box::pin(output),
+                    end: process.take_status().map(|end| Box::pin(end) as Pin<Box<dyn Future<Output = _>>>),
                     _process: process,
                 })
             };
