@@ -6,6 +6,7 @@ use crate::gated::Procedure;
 use crate::host::archive::of_pod;
 use crate::ledger::holds;
 use crate::model::{Change, Problem, Runtime, Topic};
+use crate::services::kubernetes::pods::spec::Purpose;
 use crate::services::kubernetes::pods::{Volume, object_name};
 
 pub fn plan<'a>(scope: Scope<'a>, holder: &'a Holder) -> Result<Excess<'a>, Problem> {
@@ -69,7 +70,8 @@ pub fn plan_archive<'a>(
     let change =
         Change::add(name, Topic::POD, format!("archive their volume to {}.tar.zst, and compare", stem.display()));
     procedure.add(change, move |ledger| {
-        let written = pods.with_mover(name, |mover| of_pod::write(&stem, name, &holder.person, mover))?;
+        let written =
+            pods.with_mover(name, Purpose::Read, |mover| of_pod::write(&stem, name, &holder.person, mover))?;
         if let Some(progress) = ledger.offboarding_mut(name) {
             progress.archive = Some(written);
         }

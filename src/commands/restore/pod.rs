@@ -8,6 +8,7 @@ use crate::gated::Procedure;
 use crate::host::archive::{Manifest, of_pod};
 use crate::model::{Change, Problem, Runtime, Topic};
 use crate::services::kubernetes::pods::object_name;
+use crate::services::kubernetes::pods::spec::Purpose;
 
 pub fn plan<'a>(scope: Scope<'a>, path: &'a Path, manifest: &'a Manifest) -> Result<Procedure<'a>, Problem> {
     let (context, name, archived) = (scope.context, &manifest.account.name, manifest.person());
@@ -37,7 +38,7 @@ pub fn plan<'a>(scope: Scope<'a>, path: &'a Path, manifest: &'a Manifest) -> Res
         },
     );
     procedure.add(Change::add(name, Topic::POD, "unpack their home onto it, and compare"), move |ledger| {
-        pods.with_mover(name, |mover| of_pod::deliver(path, mover))?;
+        pods.with_mover(name, Purpose::Fill, |mover| of_pod::deliver(path, mover))?;
         finish(name, ledger)
     });
     Ok(procedure)

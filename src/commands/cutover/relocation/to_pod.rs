@@ -11,6 +11,7 @@ use crate::ledger::{Person, Relocation, RelocationStage};
 use crate::model::{Change, Finding, Problem, Topic, UserName};
 use crate::pod::courier::Courier;
 use crate::services::kubernetes::pods::object_name;
+use crate::services::kubernetes::pods::spec::Purpose;
 use crate::sys::privilege;
 
 fn check(Move { scope, holder, user, .. }: Move<'_>) -> Result<(), Problem> {
@@ -37,7 +38,7 @@ pub fn go(moving: Move<'_>, progress: &mut Progress) -> Result<Vec<String>, Prob
             procedure.add_removal(Change::add(name, Topic::POD, summary), |ledger, permit| {
                 ledger.save()?;
                 pods.reserve(name, found, user.identity(user.email.clone()), host, permit)?;
-                pods.summon_mover(name).map(|summoned| drop(mover.set(summoned)))
+                pods.summon_mover(name, Purpose::Fill).map(|summoned| drop(mover.set(summoned)))
             });
             Ok(procedure)
         });

@@ -14,7 +14,7 @@ use super::client::{PAUSE, PODS, Workstations, explained};
 use super::condition::Condition;
 use super::found::Pod;
 use super::names::{mover_name, pod_name};
-use super::spec;
+use super::spec::{self, Purpose};
 use crate::model::{Account, Problem, Remedy, UserName};
 use crate::pod::courier::{Channel, Courier};
 use crate::services::transport::Connection;
@@ -100,18 +100,19 @@ impl<'a> Workstations<'a> {
     pub fn with_mover<T>(
         self,
         name: &UserName,
+        purpose: Purpose,
         work: impl FnOnce(&Courier<'a>) -> Result<T, Problem>,
     ) -> Result<T, Problem> {
-        let done = self.summon_mover(name).and_then(|mover| work(&mover));
+        let done = self.summon_mover(name, purpose).and_then(|mover| work(&mover));
         let dismissed = self.dismiss_mover(name);
         done.and_then(|done| dismissed.map(|()| done))
     }
 
     /// Starts a new one, since an earlier command that was killed may have left work going on in the old.
-    pub fn summon_mover(self, name: &UserName) -> Result<Courier<'a>, Problem> {
+    pub fn summon_mover(self, name: &UserName, purpose: Purpose) -> Result<Courier<'a>, Problem> {
         let mover = mover_name(name);
         self.dismiss_mover(name)?;
-        explained(self.cluster.post(&self.path(PODS, ""), &spec::mover(self.section, name)))?;
+        explained(self.cluster.post(&self.path(PODS, ""), &spec::mover(self.section, name, purpose)))?;
         let start = Instant::now();
         loop {
             let condition = Condition::of(explained(self.cluster.get::<Pod>(&self.path(PODS, &mover)))?.as_ref());

@@ -76,9 +76,24 @@ fn home_volume(name: &UserName) -> Value {
     json!({"name": "home", "persistentVolumeClaim": {"claimName": object_name(name)}})
 }
 
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Purpose {
+    Read,
+    /// It is as large as their own pod, which shows that this will fit, and binds the volume to a node where it does.
+    Fill,
+}
+
+fn workstation_resources(section: &Pods) -> Value {
+    let (memory, cpu) = (format!("{}Mi", section.memory_mb.0), format!("{}m", section.cpus.0));
+    json!({"requests": {"cpu": "100m", "memory": memory}, "limits": {"cpu": cpu, "memory": memory}})
+}
+
 /// Has a person's volume while their own pod is stopped. It runs nothing of theirs.
-pub fn mover(section: &Pods, name: &UserName) -> Value {
-    let container = container(section, WORKSTATION, &["wait"], &[mount("home", pod::VOLUME, false)]);
+pub fn mover(section: &Pods, name: &UserName, purpose: Purpose) -> Value {
+    let mut container = container(section, WORKSTATION, &["wait"], &[mount("home", pod::VOLUME, false)]);
+    if purpose == Purpose::Fill {
+        container = extended(container, &json!({"resources": workstation_resources(section)}));
+    }
     let spec = json!({"restartPolicy": "Never", "containers": [container], "volumes": [home_volume(name)]});
     json!({"metadata": labelled(&mover_name(name), None), "spec": confined(&spec)})
 }
@@ -130,9 +145,8 @@ impl Template<'_> {
             mount("tmp", "/tmp", false),
             within("tmp", ".var", "/var/tmp".as_ref()),
         ]);
-        let (memory, cpu) = (format!("{}Mi", section.memory_mb.0), format!("{}m", section.cpus.0));
         let more = json!({
-            "resources": {"requests": {"cpu": "100m", "memory": memory}, "limits": {"cpu": cpu, "memory": memory}},
+            "resources": workstation_resources(section),
             "startupProbe": {"exec": {"command": ["test", "-e", pod::READY]}, "periodSeconds": 1, "timeoutSeconds": 10, "failureThreshold": 900},
         });
         confined(&json!({
