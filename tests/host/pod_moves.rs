@@ -122,7 +122,7 @@ fn someone_who_leaves_after_an_interrupted_move_is_cut_and_can_be_destroyed() {
     host.converge(&roster(&user("ann", ", email: ann@example.com")));
     host.roster(&roster(&pod_user("ann", "")));
     host.sh(&format!(
-        "provision-users -v {MOVE} 2>&1 | {{ grep -qm2 'GET .*/pods/mover-ann'; pkill -9 -x provision-users; }}"
+        "exec 3< <(exec provision-users -v {MOVE} 2>&1); grep -m3 'GET .*/pods/mover-ann' <&3; kill -9 $!"
     ));
     host.apply_exiting(1).says("was cut short");
 

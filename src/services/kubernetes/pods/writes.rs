@@ -5,7 +5,7 @@ use std::collections::BTreeMap;
 use base64::Engine as _;
 use base64::engine::general_purpose::STANDARD;
 use k8s_openapi::apimachinery::pkg::apis::meta::v1::ObjectMeta;
-use serde_json::{Value, json};
+use serde_json::json;
 
 use super::client::{PODS, SECRETS, SETS, VOLUMES, Workstations};
 use super::found::{Found, Pod, Sealed, Volume};
@@ -108,8 +108,8 @@ impl Workstations<'_> {
     }
 
     pub fn stop(self, name: &UserName) -> Result<(), Problem> {
-        let (path, patch) = (self.path(SETS, &object_name(name)), json!({"spec": {"replicas": 0}}));
-        self.settled(&self.cluster.send_as(Form::Merge, "PATCH", &path, Some(&patch))?, &[404])
+        let (target, patch) = (self.path(SETS, &object_name(name)), json!({"spec": {"replicas": 0}}));
+        self.settled(&self.cluster.send_as(Form::Merge, "PATCH", &target, Some(&patch))?, &[404])
     }
 
     fn write_secret(
