@@ -2,7 +2,7 @@
 
 use crate::offboard::NO_GRACE;
 use crate::store::set;
-use crate::testbed::site::{LISTING, NAMESPACE, Site, cluster_for_pods, kubectl, pod_user, sections};
+use crate::testbed::site::{LISTING, NAMESPACE, Site, pod_user};
 use crate::testbed::visitor::{BEHIND_PROXY, SECRET, Visitor};
 use crate::testbed::{Host, INHERIT, user};
 
@@ -114,27 +114,27 @@ fn a_home_goes_to_a_pod_and_back_byte_for_byte_and_a_move_that_fails_is_given_up
 #[test]
 #[ignore = "needs the testbed: run tests/run"]
 fn someone_who_leaves_after_an_interrupted_move_is_cut_and_can_be_destroyed() {
-    // Without a node, the move waits for its mover.
-    let host = Host::cold();
-    let cluster = cluster_for_pods(&host);
-    kubectl(&host, "create serviceaccount default").exits(0);
-    let roster = |ann: &str| [ADMIN, ann, NO_GRACE, &sections(&cluster, "")].concat();
+    let site = Site::start(Host::cold());
+    let (host, roster) = (&site.host, |ann: &str| [ADMIN, ann, NO_GRACE, &site.sections("")].concat());
     host.converge(&roster(&user("ann", ", email: ann@example.com")));
     host.roster(&roster(&pod_user("ann", "")));
-    host.sh(&format!(
-        "exec 3< <(exec provision-users -v {MOVE} 2>&1); grep -m3 'GET .*/pods/mover-ann' <&3; kill -9 $!"
-    ));
+    let kill_at = |step: &str| {
+        host.sh(&format!("exec 3< <(exec provision-users -v {MOVE} 2>&1); grep -m1 '{step}' <&3; kill -9 $!"))
+    };
+    kill_at("POST .*/pods$");
+    host.apply();
+    assert_eq!(host.sh("grep -c =ann /etc/ttyd-user-map"), "1");
+    kill_at("POST .*/persistentvolumeclaims");
     host.apply_exiting(1).says("was cut short");
 
     host.roster(&roster(""));
     host.pu("offboard --due").exits(0).says("lock and expire the account");
     host.pu("offboard ann --stage revoke").exits(0).says("delete ClusterRoleBinding");
     host.pu(DESTROY).exits(1).says("cutover ann --rollback");
-    kubectl(&host, "patch pvc workstation-ann -p '{\"metadata\": {\"finalizers\": null}}'").exits(0);
     host.pu("cutover ann --rollback").exits(0).says("give the move up");
     assert_eq!(host.sh("getent shadow ann | cut -d: -f8"), "1");
     host.pu(DESTROY).exits(0);
-    kubectl(&host, "get pvc,pods").says("No resources");
+    site.kubectl("get pvc,pods").says("No resources");
     host.apply();
 }
 

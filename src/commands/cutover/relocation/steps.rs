@@ -6,6 +6,7 @@ use crate::ledger::{Ledger, Relocation};
 use crate::model::{Finding, Problem, Topic, UserName};
 use crate::report::Report;
 use crate::roster::User;
+use crate::services::kubernetes::pods::spec::Purpose;
 use crate::services::kubernetes::pods::{Found, Workstations};
 
 /// What each step of a move is planned from.
@@ -36,7 +37,13 @@ impl Progress {
             return;
         }
         match plan() {
-            Ok(procedure) if self.is_dry => self.report.merge(procedure.describe()),
+            Ok(mut procedure) if self.is_dry => {
+                // Nothing has been done, so a later procedure may plan the same again.
+                procedure
+                    .steps
+                    .retain(|step| self.report.changes.iter().all(|said| said.summary != step.change.summary));
+                self.report.merge(procedure.describe());
+            }
             Ok(procedure) => self.report.merge(procedure.until_failure(&mut self.ledger)),
             Err(problem) => self.report.note(Finding::error(Some(name), Topic::POD, problem)),
         }
@@ -44,6 +51,15 @@ impl Progress {
 }
 
 impl Move<'_> {
+    /// Before anything is noted or stopped, so that a wrong image or a full cluster disturbs nobody.
+    pub fn try_image(self, purpose: Purpose, progress: &Progress) -> Result<(), Problem> {
+        let name = self.holder.name();
+        if progress.is_dry || self.scope.context.is_moving(name) {
+            return Ok(());
+        }
+        self.pods.with_mover(name, purpose, |_| Ok(()))
+    }
+
     /// They keep their place in the Authentik group.
     pub fn cut(self, progress: &mut Progress) {
         let subjects = engine::each_for(self.scope, Occasion::Cut, self.holder.runtime());

@@ -17,6 +17,7 @@ use crate::ledger::{Ledger, LoginState, Offboarding, Origin, Record, RelocationS
 use crate::model::{Account, Change, Finding, Observed, Problem, Remedy, Topic, UserName};
 use crate::pod::courier::Courier;
 use crate::services::kubernetes::pods::object_name;
+use crate::services::kubernetes::pods::spec::Purpose;
 use crate::sys::{files, passwd, trust};
 
 /// The account that they left here.
@@ -73,6 +74,9 @@ pub fn go(moving: Move<'_>, progress: &mut Progress) -> Result<Vec<String>, Prob
     let (account, former) = (&record.account(name), former.filter(|former| former.manifest.account.uid == record.uid));
     let mut has_home = true;
     if is_copying {
+        if found.pod.is_some() {
+            moving.try_image(Purpose::Try, progress)?;
+        }
         if !progress.is_dry {
             progress.ledger.save()?;
         }

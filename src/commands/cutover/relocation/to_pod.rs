@@ -32,7 +32,7 @@ pub fn go(moving: Move<'_>, progress: &mut Progress) -> Result<Vec<String>, Prob
     let (mover, has_set_aside) = (OnceCell::new(), Cell::new(false));
     if relocation.stage == RelocationStage::Copying {
         check(moving)?;
-        // This comes before the cut, so that a wrong image or a full cluster disturbs nobody.
+        moving.try_image(if found.pod.is_some() { Purpose::Try } else { Purpose::TryToFit }, progress)?;
         progress.take(name, || {
             let (mut procedure, summary) = (Procedure::default(), format!("prepare the volume {}", object_name(name)));
             procedure.add_removal(Change::add(name, Topic::POD, summary), |ledger, permit| {

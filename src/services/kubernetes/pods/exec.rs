@@ -17,6 +17,7 @@ use super::names::{mover_name, pod_name};
 use super::spec::{self, Purpose};
 use crate::model::{Account, Problem, Remedy, UserName};
 use crate::pod::courier::{Channel, Courier};
+use crate::report::text::printable;
 use crate::services::transport::Connection;
 
 const BUFFER_BYTES: usize = 1 << 20;
@@ -26,6 +27,8 @@ const MOVER_SILENCE: Duration = Duration::from_hours(2);
 const START_PATIENCE: Duration = Duration::from_mins(10);
 /// A new volume, or a cluster that grows on demand, makes a pod unschedulable for a while.
 const TROUBLE_PATIENCE: Duration = Duration::from_mins(2);
+
+const QUIET_WAIT: Duration = Duration::from_secs(10);
 
 struct Remote<'a> {
     connection: &'a Connection,
@@ -113,7 +116,7 @@ impl<'a> Workstations<'a> {
         let mover = mover_name(name);
         self.dismiss_mover(name)?;
         explained(self.cluster.post(&self.path(PODS, ""), &spec::mover(self.section, name, purpose)))?;
-        let start = Instant::now();
+        let (start, mut said) = (Instant::now(), None);
         loop {
             let condition = Condition::of(explained(self.cluster.get::<Pod>(&self.path(PODS, &mover)))?.as_ref());
             let patience = match condition {
@@ -125,6 +128,9 @@ impl<'a> Workstations<'a> {
             if start.elapsed() >= patience {
                 let cause = format!("{mover}, the pod that handles their volume, {}", condition.describe());
                 return Err(Problem::new(cause, "nothing was deleted; mend that, then run again"));
+            }
+            if start.elapsed() > QUIET_WAIT && said.replace(condition.word()) != Some(condition.word()) {
+                tracing::warn!("waiting for {mover}, which {}", printable(&condition.describe()));
             }
             std::thread::sleep(PAUSE);
         }

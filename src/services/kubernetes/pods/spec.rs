@@ -15,6 +15,7 @@ use crate::roster::Pods;
 use crate::services::kubernetes::labelled;
 
 pub const WORKSTATION: &str = "workstation";
+const TRIAL_SECONDS: u32 = 900;
 const GRACE_SECONDS: u32 = 10;
 
 /// A pod's spec, but for its own digest.
@@ -78,8 +79,12 @@ fn home_volume(name: &UserName) -> Value {
 
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub enum Purpose {
+    /// It has no volume, and only shows that the image starts.
+    Try,
+    /// The same, as large as their own pod.
+    TryToFit,
     Read,
-    /// It is as large as their own pod, which shows that this will fit, and binds the volume to a node where it does.
+    /// It is as large as their own pod, so that a new volume is bound to a node where that fits.
     Fill,
 }
 
@@ -90,11 +95,19 @@ fn workstation_resources(section: &Pods) -> Value {
 
 /// Has a person's volume while their own pod is stopped. It runs nothing of theirs.
 pub fn mover(section: &Pods, name: &UserName, purpose: Purpose) -> Value {
-    let mut container = container(section, WORKSTATION, &["wait"], &[mount("home", pod::VOLUME, false)]);
-    if purpose == Purpose::Fill {
+    let has_volume = matches!(purpose, Purpose::Read | Purpose::Fill);
+    let mounts = Vec::from_iter(has_volume.then(|| mount("home", pod::VOLUME, false)));
+    let mut container = container(section, WORKSTATION, &["wait"], &mounts);
+    if matches!(purpose, Purpose::Fill | Purpose::TryToFit) {
         container = extended(container, &json!({"resources": workstation_resources(section)}));
     }
-    let spec = json!({"restartPolicy": "Never", "containers": [container], "volumes": [home_volume(name)]});
+    let spec = json!({
+        "restartPolicy": "Never",
+        "containers": [container],
+        "volumes": Vec::from_iter(has_volume.then(|| home_volume(name))),
+        // Nothing else would end a trial whose command was killed.
+        "activeDeadlineSeconds": (!has_volume).then_some(TRIAL_SECONDS),
+    });
     json!({"metadata": labelled(&mover_name(name), None), "spec": confined(&spec)})
 }
 
