@@ -48,6 +48,8 @@ fn of_two_hosts_one_manages_a_pod_both_lead_to_it_and_the_cut_of_either_holds() 
     assert_eq!((versions(&one), routes(&two)), (written, "ann".into()));
     two.pu("status").says("pod elsewhere");
 
+    two.sh("cd /etc/provision-users; mv kubeconfig away; provision-users offboard ann --hold || mv away kubeconfig");
+    two.apply().says("their cut is unfinished, so their pod may still run");
     two.pu("offboard ann --hold").exits(0).says("stop their pod, for every host");
     kubectl(&one, "scale statefulset workstation-ann --replicas 1").exits(0);
     one.apply().says("the host two has cut them");

@@ -18,7 +18,7 @@ pub fn identify<'a>(context: &'a Context, seen: &Observation, plan: &mut RunPlan
     for volume in
         seen.volumes().filter(|volume| !volume.is_ending && (volume.host == *host || volume.cuts.contains(host)))
     {
-        recall(context, volume, plan);
+        recall(context, volume, seen, plan);
     }
     for (name, user) in context.pod_users() {
         let person = plan.ledger.people.get(name);
@@ -69,7 +69,7 @@ pub fn identify<'a>(context: &'a Context, seen: &Observation, plan: &mut RunPlan
 }
 
 /// Enters a volume that this host manages or has cut, if the ledger lacks that.
-fn recall<'a>(context: &'a Context, volume: &Volume, plan: &mut RunPlan<'a>) {
+fn recall<'a>(context: &'a Context, volume: &Volume, seen: &Observation, plan: &mut RunPlan<'a>) {
     let (name, is_cut) = (&volume.account, volume.cuts.contains(&context.host.name));
     let person = plan.ledger.people.get(name);
     let is_another = person.is_some_and(|person| person.identity().is_some() && !volume.is_of(name, person));
@@ -95,7 +95,8 @@ fn recall<'a>(context: &'a Context, volume: &Volume, plan: &mut RunPlan<'a>) {
     }
     let is_cut_forgotten = is_cut && record.offboarding.is_none();
     if is_cut_forgotten {
-        record.offboarding = Some(Offboarding { hold: own_entry.is_some(), ..Offboarding::default() });
+        let cut = seen.of(name).is_ok_and(|found| found.is_halted_by(&context.host.name)).then_some(context.now);
+        record.offboarding = Some(Offboarding { hold: own_entry.is_some(), cut, ..Offboarding::default() });
     }
     match (entry, own_entry) {
         (Some((name, _)), None) => {

@@ -211,6 +211,9 @@ impl<'a> Accounts<'a> {
                 (Some(_), _) if is_unlocked => {
                     Problem::new("is not locked: their cut was interrupted, or undone by hand", format!("{cut} again"))
                 }
+                (Some(progress), _) if record.runtime() == Runtime::Pod && progress.cut.is_none() => {
+                    Problem::new("their cut is unfinished, so their pod may still run", format!("{cut} again"))
+                }
                 (Some(progress), _) if progress.hold => Problem::new(
                     "is held: the cut outranks the roster, and the account stays locked",
                     format!("`provision-users offboard {name} --release` ends that"),
