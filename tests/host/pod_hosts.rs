@@ -83,7 +83,10 @@ fn a_volume_passes_to_nobody_else_and_is_never_replaced_by_an_empty_one_with_or_
     let cluster = cluster_for_pods(&host);
     let roster = |ann: &str| [ann, "gateway: {}\n", &sections(&cluster, "")].concat();
     let ann = pod_user("ann", "");
-    host.converge(&roster(&ann));
+    host.roster(&roster(&ann));
+    host.pu("rehearse").exits(0).says("does not create volume workstation-ann");
+    host.pu("status").says("pod      missing");
+    host.apply();
     assert_eq!(host.sh(&format!("jq .version {LEDGER}")), "3");
     let written = versions(&host);
 

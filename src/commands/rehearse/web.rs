@@ -51,7 +51,10 @@ pub fn start(context: &Context) -> Result<Vec<UserName>, Problem> {
         }
     }
     if routes.users.is_empty() {
-        return Err(Problem::new("a rehearsal lets in only those without sudo, and there are none", "add such a user"));
+        return Err(Problem::new(
+            "a rehearsal lets in only those without sudo, and there are none",
+            "add such a user; one in a pod does not count",
+        ));
     }
     routes.save(account.gid)?;
     let serve = || {

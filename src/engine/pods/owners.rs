@@ -37,7 +37,8 @@ pub fn identify<'a>(context: &'a Context, seen: &Observation, plan: &mut RunPlan
             )),
             Ok(Some(volume)) => Ok((volume.mark.clone(), volume.host == *host)),
             Ok(None) if record.is_none_or(|record| record.origin == Origin::Unfinished) => {
-                Mark::new().map(|mark| (mark, true))
+                // A rehearsal makes no volume, and its second pass must still find the same route.
+                if context.rehearsal { Ok(Mark(String::new())) } else { Mark::new() }.map(|mark| (mark, true))
             }
             Ok(None)
                 if user.runtime == Runtime::Host && record.is_some_and(|record| record.origin == Origin::Adopted) =>
