@@ -11,6 +11,7 @@ use crate::engine::subject::{Boxed, Occasion, Registration, Scope, Subject, verd
 use crate::host::gateway;
 use crate::model::{Change, Effect, Plan, Problem, Runtime, ServiceName, Step, Tier, Topic, UserName, listed};
 use crate::report::checks::Checks;
+use crate::roster::{Grant, Kubernetes};
 use crate::services::kubernetes::access;
 use crate::services::kubernetes::bindings::Principal;
 use crate::services::kubernetes::pods::condition::Condition;
@@ -59,6 +60,20 @@ impl<'a> Subject<'a> for Pods<'a> {
         }
         if !plan.pods.is_empty() {
             plan_door(context, *pods, plan);
+            if context
+                .roster
+                .kubernetes
+                .as_ref()
+                .and_then(Kubernetes::oidc_login)
+                .is_some_and(|oidc| oidc.grant == Grant::Browser)
+            {
+                let cause = "kubectl cannot sign in from a pod, which has no browser to be called back in";
+                plan.steps.warn(
+                    None,
+                    TOPIC,
+                    Problem::new(cause, "set `kubernetes.oidc.grant` to `device-code` or `keyboard`"),
+                );
+            }
         }
         let orders =
             manages_any.then(|| Orders::read(context).map_err(|problem| plan.steps.fail_once(TOPIC, &problem)).ok());
