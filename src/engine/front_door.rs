@@ -61,7 +61,6 @@ fn pod_route(
     let mut route =
         route_of(context, &member, services.map(server).collect(), old.filter(|old| old.pod.as_ref() == Some(mark)))?;
     route.pod = Some(mark.clone());
-    route.profile.memory_limit_bytes = roster.pods.as_ref().map(|section| u64::from(section.memory_mb.0) << 20);
     Ok(route)
 }
 

@@ -36,3 +36,9 @@ pub fn used_by(uid: Uid) -> Option<u64> {
         theirs.filter_map(|process| process.statm().ok()).map(|held| held.resident.saturating_sub(held.shared)).sum();
     Some(pages * procfs::page_size())
 }
+
+/// In bytes, for a process whose cgroup is the top one that it sees, as in a container.
+pub fn container_limit() -> Option<u64> {
+    let read = |path| std::fs::read_to_string(path).ok()?.trim().parse().ok();
+    ["/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes"].into_iter().find_map(read)
+}

@@ -126,13 +126,15 @@ fn clone_at(home: &Path, path: &str) -> GitClone {
 
 impl Workstation {
     pub fn observe(profile: &Profile, home: &Path) -> Self {
+        // A pod keeps the limit that it started with.
+        let limit_bytes = if pod::is_inside() { memory::container_limit() } else { profile.memory_limit_bytes };
         Self {
             user: profile.user.clone(),
             tier: profile.tier,
             namespaces: profile.namespaces.clone(),
             servers: servers(profile),
             clones: profile.clones.iter().map(|path| clone_at(home, path)).collect(),
-            memory: Memory { used_bytes: memory::used_by(profile.uid), limit_bytes: profile.memory_limit_bytes },
+            memory: Memory { used_bytes: memory::used_by(profile.uid), limit_bytes },
             pod: pod::is_inside().then(Standing::observe),
         }
     }
