@@ -165,6 +165,11 @@ pub fn require_root() -> Result<(), Vec<Finding>> {
     if privilege::is_root() {
         return Ok(());
     }
+    if crate::pod::is_inside() {
+        let problem =
+            Problem::new("this command is for root on the host", "in a pod, use your page or `provision-users auth`");
+        return Err(refusal(Topic::ACCOUNT)(problem));
+    }
     // sudo resets PATH and drops our variables, so the command names everything in full.
     let variables = ["PROVISION_USERS_ROSTER", "WORKSTATION_CONFIG_BASE"].into_iter();
     let variables = variables.filter_map(|name| Some(format!("{name}={}", shell_word(&std::env::var(name).ok()?))));

@@ -45,6 +45,9 @@ fn not_running(condition: &Condition) -> Refusal {
             ("Your pod keeps exiting", "it is started again shortly".to_owned(), Offer::RestartPod)
         }
         Condition::Absent => ("Your pod is not running", format!("if it lasts, {ASK}"), Offer::Patience),
+        Condition::Ending => {
+            ("Your pod is stopping", "after a restart, this page opens the next one".to_owned(), Offer::Patience)
+        }
         _ => ("Your pod is starting", "this page opens it as soon as it is up".to_owned(), Offer::Patience),
     };
     let problem = Problem::new(format!("your pod {}", condition.describe()), remedy);

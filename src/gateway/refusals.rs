@@ -22,7 +22,7 @@ pub fn proxy_not_believed() -> Refusal {
 
 pub fn no_route(login: &str) -> Refusal {
     let cause = format!("you are signed in as {}, who has no workstation on this host", quoted(login));
-    let remedy = "ask an admin to add you to the roster. If you had one, your access has ended or is on hold";
+    let remedy = "ask an admin to add you to the roster. If you had one, your access has ended or is on hold, or it is being moved";
     Refusal::new(StatusCode::FORBIDDEN, "No workstation for you here", cause, remedy)
 }
 

@@ -127,6 +127,9 @@ fn carry_out(user: &User, edit: Edit) -> Result<String, Problem> {
             unset_variable(home, &name)?;
             Ok(format!("`{name}` is gone from your next shell on. {reach}"))
         }
+        Edit::Source(_) if crate::pod::is_inside() => {
+            Err(Problem::new("a pod has no shared logins", "there is nothing to choose: yours stay in this pod's home"))
+        }
         Edit::Source(source) => {
             logins::edit(home, Author::User, |logins| logins.chosen_source.replace(source) != Some(source))?;
             Ok(match source {

@@ -261,7 +261,8 @@ impl<'a> Status<'a> {
                 ]
             };
             table(out, ["PROVIDER", "KIND", "SOURCE", "EXPIRES"], rows.iter().map(cells))?;
-            writeln!(out, "\nYour own logins are {}.", self.own_source().as_str())?;
+            let kept = if crate::pod::is_inside() { "kept in this pod" } else { self.own_source().as_str() };
+            writeln!(out, "\nYour own logins are {kept}.")?;
             if !variables.is_empty() {
                 let names: Vec<&str> = variables.iter().map(|row| &*row.name).collect();
                 writeln!(out, "Your own variables: {}.", names.join(", "))?;

@@ -270,10 +270,11 @@ impl Cutover<'_, '_> {
             &held.get::<BTreeSet<String>>("groups")?.unwrap_or_default(),
             &mut procedure,
         );
-        let remains = vec![format!(
-            "whatever they changed since the cutover; where that was in the way, its name now ends in .after-cutover-{stamp}"
-        )];
+        let mut remains = Vec::new();
         if holder.runtime() == Runtime::Host {
+            remains.push(format!(
+            "whatever they changed since the cutover; where that was in the way, its name now ends in .after-cutover-{stamp}"
+        ));
             procedure.add(Change::update(name, Topic::HOME, "put the home back as it was"), move |_| {
                 let undo =
                     |place| worker::run_one(&holder.account, &Job::Undo(place, made.clone(), stamp.clone())).map(drop);

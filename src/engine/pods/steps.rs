@@ -98,8 +98,15 @@ impl<'a> Planner<'_, 'a> {
 
     fn report_condition(&mut self, name: &UserName, user: &User, found: &Found) {
         let condition = Condition::of(found.pod.as_ref());
-        let is_parked = user.parked && condition == Condition::Absent;
-        self.plan.state(name, Topic::SERVER, if is_parked { "parked" } else { condition.word() });
+        self.plan.state(
+            name,
+            Topic::SERVER,
+            match condition {
+                Condition::Absent if user.parked => "parked",
+                Condition::Absent if found.set.is_none() => "missing",
+                _ => condition.word(),
+            },
+        );
         let (namespace, is_wanted) =
             (&self.pods.section.namespace, found.set.as_ref().is_some_and(|set| set.is_wanted));
         let object = match condition {
@@ -116,7 +123,7 @@ impl<'a> Planner<'_, 'a> {
         // From here on the stages no longer hold, even if this run is cut short.
         (progress.cut, progress.revoked) = (None, None);
         let (pods, host, volume) = (self.pods, &*self.context.host.name, found.volume.clone());
-        self.step(Change::add(name, TOPIC, "let their pod run"), move |ledger| {
+        self.step(Change::add(name, TOPIC, "undo the cut"), move |ledger| {
             volume.iter().try_for_each(|volume| pods.lift_cut(volume, host))?;
             ledger.person_mut(name).pod.iter_mut().for_each(|record| record.offboarding = None);
             Ok(())
@@ -163,6 +170,8 @@ impl<'a> Planner<'_, 'a> {
         }
         match found.pod.clone().filter(|pod| is_wanted && !pod.is_made_from(&spec)) {
             Some(pod) if pod.is_unstarted() => {
+                // What held it up may be what has changed.
+                self.plan.findings.retain(|finding| finding.is_error() || finding.user.as_ref() != Some(name));
                 let change = Change::update(name, TOPIC, "replace their pod, which has not started");
                 self.step(change, move |_| pods.replace_unstarted(&pod));
             }

@@ -4,7 +4,6 @@ use k8s_openapi::api::core::v1::ContainerStatus;
 
 use super::found::Pod;
 use super::spec::WORKSTATION;
-use crate::services::transport::excerpt;
 
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub enum Condition {
@@ -37,7 +36,13 @@ fn trouble(container: &ContainerStatus) -> Option<Condition> {
 }
 
 fn said(message: Option<&String>) -> String {
-    excerpt(message.map(|text| text.as_str().into()).as_ref())
+    let words = message.map_or("no reason is given", String::as_str).split_whitespace();
+    let text: Vec<char> = words.collect::<Vec<_>>().join(" ").chars().collect();
+    // The kubelet puts the cause last.
+    match text.first_chunk::<120>().zip(text.last_chunk::<180>()).filter(|_| text.len() > 300) {
+        Some((start, end)) => format!("{} … {}", String::from_iter(start), String::from_iter(end)),
+        None => String::from_iter(text),
+    }
 }
 
 impl Condition {
