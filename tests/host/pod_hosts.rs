@@ -2,7 +2,7 @@
 
 use crate::store::set;
 use crate::testbed::cluster::ADMIN;
-use crate::testbed::site::{cluster_for_pods, kubectl, pod_user, sections};
+use crate::testbed::site::{cluster_for_pods, kubectl, pod_user, second_host, sections};
 use crate::testbed::{Host, INHERIT, user};
 
 const LEDGER: &str = "/var/lib/provision-users/ledger.json";
@@ -20,25 +20,13 @@ fn routes(host: &Host) -> String {
     host.sh("jq -r '.users | keys | join(\" \")' /etc/provision-users-gateway/routes.json")
 }
 
-fn named(name: &str) -> Host {
-    let host = Host::cold();
-    host.sh(&format!("hostname {name}"));
-    host
-}
-
-fn join(first: &Host, second: &Host) {
-    second.install("kubectl");
-    for file in ["/etc/provision-users/kubeconfig", "/etc/provision-users/cluster-ca.pem", "/root/admin.kubeconfig"] {
-        second.write_secret(file, &first.read(file));
-    }
-}
-
 #[test]
 #[ignore = "needs the testbed: run tests/run"]
 fn of_two_hosts_one_manages_a_pod_both_lead_to_it_and_the_cut_of_either_holds() {
-    let [one, two] = ["one", "two"].map(named);
+    let one = Host::cold();
+    one.sh("hostname one");
     let cluster = cluster_for_pods(&one);
-    join(&one, &two);
+    let two = second_host(&one);
     two.write("/srv/base/CLAUDE.md", "another base\n");
     let roster = |more: &str| [&pod_user("ann", ""), INHERIT, "gateway: {}\n", &sections(&cluster, more)].concat();
     one.converge(&roster(""));

@@ -2,7 +2,7 @@
 
 use crate::offboard::NO_GRACE;
 use crate::store::set;
-use crate::testbed::site::{LISTING, NAMESPACE, Site, pod_user};
+use crate::testbed::site::{LISTING, NAMESPACE, Site, pod_user, second_host};
 use crate::testbed::visitor::{BEHIND_PROXY, SECRET, Visitor};
 use crate::testbed::{Host, INHERIT, user};
 
@@ -109,6 +109,15 @@ fn a_home_goes_to_a_pod_and_back_byte_for_byte_and_a_move_that_fails_is_given_up
     ann.terminal().enter("cat ~/since").until("first-65532");
     host.pu("cutover ann --rollback --force").exits(1).says("no cutover of ann is on record");
     host.converge(&roster(&site, Some("host"), BEHIND_PROXY)).hides("moves them");
+
+    second_host(host).converge(&[pod_user("ann", ""), site.sections("")].concat());
+    site.await_pod("ann");
+    site.sh_in("ann", "echo made-meanwhile >notes");
+    host.roster(&roster(&site, Some("pod"), BEHIND_PROXY));
+    host.pu(MOVE).exits(0).says("had a home already").says("over from two");
+    site.await_pod("ann");
+    assert_eq!(site.sh_in("ann", "cat since before-move-*/notes"), "first-65532\nmade-meanwhile");
+    host.assert_converged();
 }
 
 #[test]

@@ -91,7 +91,7 @@ fn one_roster_line_gives_a_pod_whose_claude_code_sends_the_key_and_the_base_and_
     ann.get("/_workstation/apps/files/it").is(200).says("served");
     ann.call("PUT", "variables/CLOUD_TOKEN", r#"{"value": "MARKER-own"}"#).is(200).says("only this pod");
     ann.call("POST", "servers/t3-serve/restart", "").is(200);
-    site.until_in("ann", "grep -qz MARKER-own /proc/$(pgrep -of 't3 serve')/environ");
+    site.until_in("ann", "grep -qz MARKER-own /proc/$(pgrep -of 't3 serve')/environ; curl -s http://127.0.0.1:3773/");
     assert!(ann.echo().echoes());
     let workstation = ann.call("GET", "workstation", "").is(200).json();
     assert_eq!(workstation["pod"], json!({"needs_restart": false, "errors": []}));

@@ -28,6 +28,17 @@ pub fn cluster_for_pods(host: &Host) -> Cluster {
     cluster
 }
 
+/// A host named `two`, with the same way into the cluster.
+pub fn second_host(first: &Host) -> Host {
+    let second = Host::cold();
+    second.sh("hostname two");
+    second.install("kubectl");
+    for file in ["/etc/provision-users/kubeconfig", "/etc/provision-users/cluster-ca.pem", "/root/admin.kubeconfig"] {
+        second.write_secret(file, &first.read(file));
+    }
+    second
+}
+
 /// The roster's `kubernetes` and `pods`. `more` holds further keys of the second, each after a comma.
 pub fn sections(cluster: &Cluster, more: &str) -> String {
     format!("{}pods: {{image: '{IMAGE}'{more}}}\n", cluster.section("rbac: manage"))
