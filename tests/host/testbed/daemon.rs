@@ -13,6 +13,8 @@ impl Daemon {
         let mut command = Command::new("setpriv");
         command.args(["--pdeathsig", "KILL"]).arg(part(program)).args(arguments.split_whitespace());
         command.current_dir(folder).env_clear().env("HOME", folder).env("PATH", "/usr/bin:/bin");
+        // They are all written in Go, and would spend much of their short lives collecting garbage.
+        command.env("GOGC", "800").env("GOMEMLIMIT", "2GiB");
         Self(command.stdin(Stdio::null()).stdout(Stdio::null()).stderr(Stdio::null()).spawn().unwrap())
     }
 }

@@ -2,6 +2,7 @@
 
 use std::path::Path;
 use std::process::Command;
+use std::time::Duration;
 
 use super::cluster::{ADMIN, Cluster};
 use super::node::{IMAGE, Node};
@@ -54,6 +55,12 @@ pub const LISTING: &str = r"find . -mindepth 1 ! -type d -printf '%p %y %m %n %l
     find . -type f -printf '%p %T@\n' | LC_ALL=C sort | cat -v
     find . -type f -print0 | LC_ALL=C sort -z | xargs -0r sha256sum | cat -v";
 
+/// Each look through kubectl costs a tenth of a second of CPU, which the other tests need.
+fn rest() -> bool {
+    std::thread::sleep(Duration::from_secs(1));
+    false
+}
+
 impl Site {
     pub fn start(host: Host) -> Self {
         Self::start_with(host, &[])
@@ -81,7 +88,7 @@ impl Site {
         eventually(&format!("the pod of {name} runs"), || {
             let found = self.kubectl(&format!("get pod workstation-{name}-0 -o 'jsonpath={fields}'"));
             uid = found.stdout.strip_prefix("true ").map(str::to_owned);
-            uid.is_some()
+            uid.is_some() || rest()
         });
         uid.unwrap()
     }
@@ -99,7 +106,7 @@ impl Site {
 
     #[track_caller]
     pub fn until_in(&self, name: &str, script: &str) {
-        eventually(script, || self.run_in(name, script).code == 0);
+        eventually(script, || self.run_in(name, script).code == 0 || rest());
     }
 
     /// [`LISTING`], of the home on their volume.
