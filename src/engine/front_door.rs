@@ -6,7 +6,7 @@ use super::context::Context;
 use super::plan::{Obstacle, RunPlan};
 use crate::home::clone;
 use crate::host::routes;
-use crate::model::{Account, Mark, Problem, ServiceName, Tier, Topic, UserName, listed};
+use crate::model::{Account, Mark, Problem, ServiceName, Tier, Topic, UserName};
 use crate::roster::{HomeStage, Member, Service, User};
 use crate::web::routes::{Profile, Route, RouteId, Routes, Server};
 
@@ -89,11 +89,7 @@ pub fn pod_routes(
         is_uncut && context.roster.users.get(*name).is_none_or(|user| !user.is_on(&context.host))
     });
     if routes::is_mass_removal(old.len(), published.users.len()) && !plan.options.allow_mass_removal {
-        let (going, all) = (old.len(), published.users.len());
-        let cause =
-            format!("the roster would drop {going} of {all} routes ({}), so none is dropped", listed(old.keys()));
-        let remedy = "check that the roster is whole; if it is, run with --allow-mass-removal";
-        plan.steps.fail(None, Topic::GATEWAY, Problem::new(cause, remedy));
+        plan.steps.fail(None, Topic::GATEWAY, routes::mass_removal_refusal(old.keys(), published.users.len()));
         routes.extend(old.into_iter().map(|(name, route)| (name.clone(), route.clone())));
     }
     Ok(routes)

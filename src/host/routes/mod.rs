@@ -5,6 +5,7 @@ mod format;
 mod tests;
 
 use std::collections::{BTreeMap, BTreeSet};
+use std::fmt::Display;
 use std::path::Path;
 
 pub use format::Map;
@@ -97,17 +98,7 @@ pub fn plan(wanted: &Wanted<'_>, observation: &Observation, ledger: &mut Ledger)
     let (old, new) = (before.routes(), table.routes());
     let dropped: Vec<&str> = old.difference(&new).map(|(login, _)| *login).collect();
     if is_mass_removal(dropped.len(), old.len()) && !wanted.allow_mass_removal {
-        let cause = format!(
-            "the roster would drop {} of {} routes ({}), so none is dropped",
-            dropped.len(),
-            old.len(),
-            listed(&dropped)
-        );
-        plan.fail(
-            None,
-            Topic::ROUTES,
-            Problem::new(cause, "check that the roster is whole; if it is, run with --allow-mass-removal"),
-        );
+        plan.fail(None, Topic::ROUTES, mass_removal_refusal(dropped.iter(), old.len()));
         table = before.clone();
         add_members(&mut table, wanted);
     }
@@ -129,6 +120,14 @@ pub fn plan(wanted: &Wanted<'_>, observation: &Observation, ledger: &mut Ledger)
 /// More than one and over a third looks like a roster that was cut short.
 pub fn is_mass_removal(going: usize, all: usize) -> bool {
     going > 1 && going * 3 > all
+}
+
+pub fn mass_removal_refusal(dropped: impl ExactSizeIterator<Item: Display>, all: usize) -> Problem {
+    let going = dropped.len();
+    Problem::new(
+        format!("the roster would drop {going} of {all} routes ({}), so none is dropped", listed(dropped)),
+        "check that the roster is whole; if it is, run with --allow-mass-removal",
+    )
 }
 
 fn keep_only_listed(table: &mut RouteTable, users: &BTreeMap<&UserName, &User>, kept: &BTreeSet<String>) {
