@@ -175,14 +175,14 @@ impl<'a> Subject<'a> for Pods<'a> {
 }
 
 fn report_moves(context: &Context, plan: &mut RunPlan<'_>) {
+    let cutover = |name: &UserName| format!("`provision-users cutover {name} --confirm {name}`");
     for (name, person) in &context.ledger.people {
-        let cutover = format!("`provision-users cutover {name} --confirm {name}`");
         if let Some(relocation) = person.moving() {
             let cause = format!("their move to {} was cut short, and may have locked them out", relocation.to.place());
             plan.steps.fail(
                 name,
                 TOPIC,
-                Problem::new(cause, format!("{cutover} finishes it, and `--rollback` gives it up")),
+                Problem::new(cause, format!("{} finishes it, and `--rollback` gives it up", cutover(name))),
             );
         }
     }
@@ -191,7 +191,7 @@ fn report_moves(context: &Context, plan: &mut RunPlan<'_>) {
         if now != user.runtime && plan.ledger.workstation(name).is_some() {
             let cause =
                 format!("the roster says `runtime: {}`, and their home is still that of {}", user.runtime, now.place());
-            let remedy = format!("`provision-users cutover {name} --confirm {name}` moves them");
+            let remedy = format!("{} moves them", cutover(name));
             plan.steps.warn(name, TOPIC, Problem::new(cause, remedy));
         }
     }
