@@ -150,7 +150,7 @@ impl Context {
         match self.ledger.people.get(name) {
             Some(person) if person.account().is_some() => Runtime::Host,
             Some(person) if person.pod.is_some() => Runtime::Pod,
-            _ if self.database.users.get(&**name).is_some_and(|entry| !entry.uid.is_system()) => Runtime::Host,
+            _ if self.database.ordinary_user(name).is_some() => Runtime::Host,
             _ => user.runtime,
         }
     }

@@ -91,6 +91,11 @@ impl Database {
         self.memberships.get(user).map_or(&[], Vec::as_slice)
     }
 
+    /// The local account of that name, unless it is a system account.
+    pub fn ordinary_user(&self, name: &str) -> Option<&Passwd> {
+        self.users.get(name).filter(|entry| !entry.uid.is_system())
+    }
+
     pub fn gids_of(&self, user: &str) -> Vec<Gid> {
         let listed = self.listed_groups(user).iter().filter_map(|group| self.groups.get(group).copied());
         self.users.get(user).map(|entry| entry.gid).into_iter().chain(listed).collect()

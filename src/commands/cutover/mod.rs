@@ -98,7 +98,7 @@ fn admit<'a>(context: &'a Context, request: &Request<'_>, dry_run: bool) -> Resu
     if context.runtime_of(name, user) == Runtime::Pod {
         return Ok((Account::in_pod(name), user));
     }
-    let entry = context.database.users.get(&**name).filter(|entry| !entry.uid.is_system());
+    let entry = context.database.ordinary_user(name);
     let entry = entry.ok_or_else(|| {
         Problem::new(
             format!("{name} has no ordinary local account"),

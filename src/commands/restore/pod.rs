@@ -23,7 +23,7 @@ pub fn plan<'a>(scope: Scope<'a>, path: &'a Path, manifest: &'a Manifest) -> Res
             && person.offboarding().is_some_and(|it| it.archive.is_some())
     });
     let record = context.ledger.workstation(name).filter(|record| record.runtime() == Runtime::Host || !is_under_way);
-    if record.is_some() || context.database.users.get(&**name).is_some_and(|entry| !entry.uid.is_system()) {
+    if record.is_some() || context.database.ordinary_user(name).is_some() {
         return Err(in_the_way(format!("{name} has an account or a pod that has not been destroyed")));
     }
     if found.volume.as_ref().is_some_and(|volume| !is_under_way || volume.is_ending || !volume.is_of(name, &archived)) {

@@ -75,7 +75,7 @@ fn recall<'a>(context: &'a Context, volume: &Volume, seen: &Observation, plan: &
     let person = plan.ledger.people.get(name);
     let is_another = person.is_some_and(|person| person.identity().is_some() && !volume.is_of(name, person));
     let is_on_host = person.is_some_and(|person| person.account().is_some() || person.moving().is_some());
-    if is_another || is_on_host || context.database.users.get(&**name).is_some_and(|entry| !entry.uid.is_system()) {
+    if is_another || is_on_host || context.database.ordinary_user(name).is_some() {
         return;
     }
     let entry = context.roster.users.get_key_value(name).filter(|(_, user)| user.is_on(&context.host));

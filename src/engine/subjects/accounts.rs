@@ -172,7 +172,7 @@ impl<'a> Accounts<'a> {
     fn enrol_the_expired(&self, ledger: &mut Ledger) -> Vec<(&'a UserName, &'a User)> {
         let (context, mut expired) = (self.0, Vec::new());
         for (name, user) in context.roster.users.iter().filter(|(_, user)| context.has_expired(user)) {
-            let entry = context.database.users.get(&**name).filter(|entry| !entry.uid.is_system());
+            let entry = context.database.ordinary_user(name);
             let Some(entry) = entry.filter(|_| user.is_on(&context.host)) else { continue };
             let person = ledger.person_mut(name);
             if person.identity().is_none() {
