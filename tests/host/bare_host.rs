@@ -170,7 +170,7 @@ fn follow_the_tutorial(machine: &Machine) -> Host {
     host.server(3773);
     colleague.load("/").says("t3 of dev1: paired");
     let recording = recorder.during(|| {
-        colleague.terminal().enter("start-claude -p hi; echo end$((6 * 7))").until("end42");
+        colleague.terminal().complete("start-claude -p hi");
         host.run("tmux -S /tmp/tmux-1000/web capture-pane -p")
     });
     assert_eq!(recording.key(), Some(KEY));
@@ -193,7 +193,7 @@ fn on_debian_13_someone_is_set_up_signs_in_is_offboarded_and_comes_back() {
     host.run("cat /etc/debian_version").says("13.");
     assert_node_pty_spawns_a_terminal(&host);
     let colleague = Visitor::by_link(&host, "dev1");
-    colleague.terminal().enter("echo thesis >~/work; echo end$((6 * 7))").until("end42");
+    colleague.terminal().complete("echo thesis >~/work");
 
     let roster = host.read("/etc/provision-users/roster.yaml");
     host.sh("systemctl stop provision-users.timer provision-users.path");

@@ -65,7 +65,7 @@ fn our_secret_and_session_reach_no_server_and_host_and_origin_arrive_unchanged()
     assert!(headers.contains("cookie: t3_session_3773_"), "{headers}");
     assert_eq!(answer.json()["path"], "/api/x?y=%2F");
 
-    ann.terminal().enter("env; echo end$?").until("end0");
+    ann.terminal().complete("env");
     let stored =
         "/etc/provision-users-gateway /var/lib/provision-users* /run/provision-users* /var/lib/prometheus /home";
     host.run(&format!("grep -rs -D skip -e {SECRET} -e '{session}' {stored} /proc/[0-9]*/environ; true"))

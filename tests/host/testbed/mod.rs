@@ -25,6 +25,9 @@ use nix::sched::{CloneFlags, setns, unshare};
 
 pub const CHECKOUT: &str = env!("CARGO_MANIFEST_DIR");
 
+/// How long a test waits for any one thing.
+const PATIENCE: Duration = Duration::from_mins(3);
+
 pub const OPS: &str = "  ops: {authentik_user: ops.login, k8s_user: ops, tier: admin}\n";
 pub const DEV1: &str = "  dev1: {authentik_user: dev.one, k8s_user: dev1, tier: power-user}\n";
 pub const DEV2: &str = "  dev2: {authentik_user: second98, k8s_user: d2, tier: namespace-owner, namespaces: [books]}\n";
@@ -79,7 +82,7 @@ pub fn eventually(what: &str, mut holds: impl FnMut() -> bool) {
     let start = Instant::now();
     let mut pause = Duration::from_millis(10);
     while !holds() {
-        assert!(start.elapsed() < Duration::from_mins(3), "waited in vain until {what}");
+        assert!(start.elapsed() < PATIENCE, "waited in vain until {what}");
         std::thread::sleep(pause);
         pause = (pause * 2).min(Duration::from_millis(300));
     }

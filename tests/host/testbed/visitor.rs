@@ -2,14 +2,14 @@
 
 use std::net::TcpStream;
 use std::sync::atomic::{AtomicU32, Ordering};
-use std::time::Duration;
+use std::time::Instant;
 
 use serde_json::Value;
 use tungstenite::client::IntoClientRequest;
 use tungstenite::http::HeaderName;
 use tungstenite::{Message, WebSocket};
 
-use super::{Host, user};
+use super::{Host, PATIENCE, user};
 
 pub const ADDRESS: &str = "127.0.0.1:3780";
 pub const ORIGIN: &str = "http://127.0.0.1:3780";
@@ -141,7 +141,7 @@ impl<'h> Visitor<'h> {
             request.headers_mut().append(name.parse::<HeaderName>().unwrap(), value.parse().unwrap());
         }
         let stream = TcpStream::connect(ADDRESS).unwrap();
-        stream.set_read_timeout(Some(Duration::from_mins(1))).unwrap();
+        stream.set_read_timeout(Some(PATIENCE)).unwrap();
         match tungstenite::client(request, stream) {
             Ok((socket, _)) => Ok(Socket(socket)),
             Err(tungstenite::HandshakeError::Failure(tungstenite::Error::Http(reply))) => Err(reply.status().as_u16()),
@@ -178,12 +178,16 @@ impl Socket {
         self.0.send(Message::text("x")).is_ok() && self.0.read().is_ok_and(|message| message == Message::text("x"))
     }
 
+    /// What arrives until the patience is spent. ttyd's pings would keep a read's own timeout from ever passing.
+    fn frames(&mut self) -> impl Iterator<Item = tungstenite::Result<Message>> {
+        let start = Instant::now();
+        std::iter::repeat_with(|| self.0.read()).take_while(move |_| start.elapsed() < PATIENCE)
+    }
+
     /// Waits for the other side to end it.
     #[track_caller]
     pub fn ends(&mut self) {
-        let error = std::iter::repeat_with(|| self.0.read()).find_map(Result::err).unwrap();
-        let waited = matches!(&error, tungstenite::Error::Io(error) if error.kind() == std::io::ErrorKind::WouldBlock);
-        assert!(!waited, "the socket stayed open");
+        assert!(self.frames().any(|frame| frame.is_err()), "the socket stayed open");
     }
 
     /// Types a line in a terminal.
@@ -192,13 +196,24 @@ impl Socket {
         self
     }
 
+    /// Types a line, and waits for its end. Each call has its own mark, since tmux shows a new socket the old screen.
+    #[track_caller]
+    pub fn complete(&mut self, line: &str) {
+        static COUNT: AtomicU32 = AtomicU32::new(0);
+        let mark = COUNT.fetch_add(1, Ordering::Relaxed);
+        self.enter(&format!("{line}; echo ended$(({mark})).")).until(&format!("ended{mark}."));
+    }
+
     #[track_caller]
     pub fn until(&mut self, text: &str) {
         let mut shown = String::new();
-        while !shown.contains(text) {
-            let frame =
-                self.0.read().unwrap_or_else(|error| panic!("{error}, with no `{text}` in: {shown}")).into_data();
+        for frame in self.frames() {
+            let frame = frame.unwrap_or_else(|error| panic!("{error}, with no `{text}` in: {shown}")).into_data();
             shown += &String::from_utf8_lossy(frame.strip_prefix(b"0").unwrap_or_default());
+            if shown.contains(text) {
+                return;
+            }
         }
+        panic!("waited in vain for `{text}` in: {shown}");
     }
 }
