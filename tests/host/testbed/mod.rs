@@ -12,6 +12,7 @@ pub mod tls;
 pub mod vault;
 pub mod visitor;
 pub mod vm;
+mod watchdog;
 pub mod web;
 
 use std::cell::Cell;
@@ -63,9 +64,10 @@ pub fn part(name: &str) -> PathBuf {
 
 thread_local!(static ISOLATED: Cell<bool> = const { Cell::new(false) });
 
-/// Moves this thread, and all that it starts from now on, into a network of its own.
+/// Moves this thread, and all that it starts from now on, into a network of its own, and limits its time.
 pub fn isolate() {
     if !ISOLATED.replace(true) {
+        watchdog::watch();
         unshare(CloneFlags::CLONE_NEWNET).expect("the testbed needs root: run tests/run");
         assert!(Command::new("ip").args(["link", "set", "lo", "up"]).status().unwrap().success());
     }
