@@ -69,7 +69,7 @@ impl Record {
     }
 
     pub fn runtime(&self) -> Runtime {
-        if self.uid == Uid::POD { Runtime::Pod } else { Runtime::Host }
+        Runtime::of(self.uid)
     }
 
     pub fn account(&self, name: &UserName) -> Account {

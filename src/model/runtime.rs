@@ -2,7 +2,7 @@ use std::fmt;
 
 use serde::{Deserialize, Serialize};
 
-use super::{Digest, Problem, random_token};
+use super::{Digest, Problem, Uid, random_token};
 
 /// Where a person's workstation runs.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -13,6 +13,10 @@ pub enum Runtime {
 }
 
 impl Runtime {
+    pub fn of(uid: Uid) -> Self {
+        if uid == Uid::POD { Self::Pod } else { Self::Host }
+    }
+
     pub fn other(self) -> Self {
         match self {
             Self::Host => Self::Pod,

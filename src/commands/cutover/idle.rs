@@ -5,7 +5,7 @@ use std::time::{Duration, Instant};
 use crate::engine::{self, Context, Scope};
 use crate::home::tools;
 use crate::host::presence::Presence;
-use crate::model::{Account, Problem, Runtime, Uid, listed};
+use crate::model::{Account, Problem, Runtime, listed};
 use crate::roster::Roster;
 use crate::services::kubernetes::pods::condition::Condition;
 use crate::sys::processes::Process;
@@ -25,14 +25,16 @@ fn work(context: &Context, account: &Account) -> Result<String, Problem> {
     let name = &account.name;
     let mut in_pod = Vec::new();
     // Another host may have given them a pod already, which a move from here would stop.
-    if account.uid == Uid::POD || context.roster.users.get(name).is_some_and(|user| user.runtime == Runtime::Pod) {
+    if account.runtime() == Runtime::Pod
+        || context.roster.users.get(name).is_some_and(|user| user.runtime == Runtime::Pod)
+    {
         let clients = context.clients();
         let pods = engine::pods::workstations(Scope { context, clients: &clients })?;
         if Condition::of(pods.find(name)?.pod.as_ref()) == Condition::Running {
             in_pod = pods.visit(name).report()?.work;
         }
     }
-    if account.uid == Uid::POD || !in_pod.is_empty() {
+    if account.runtime() == Runtime::Pod || !in_pod.is_empty() {
         return Ok(listed(in_pod));
     }
     let units = own_units(&context.roster, account);
@@ -59,6 +61,6 @@ pub fn wait(context: &Context, account: &Account, patience: Duration) -> Result<
         if !std::mem::replace(&mut announced, true) {
             tracing::warn!("{} is busy; waiting up to {} seconds", account.name, patience.as_secs());
         }
-        std::thread::sleep(Duration::from_millis(if account.uid == Uid::POD { 2000 } else { 250 }));
+        std::thread::sleep(Duration::from_millis(if account.runtime() == Runtime::Pod { 2000 } else { 250 }));
     }
 }

@@ -17,7 +17,7 @@ use crate::gated::Procedure;
 use crate::home::swap::{self, Becomes, Before, Made, Place};
 use crate::home::worker::{self, Job, Task};
 use crate::ledger::{self, Ledger, Origin, Record};
-use crate::model::{Account, Change, Digest, Problem, Runtime, Tier, Topic, Uid, UserName};
+use crate::model::{Account, Change, Digest, Problem, Runtime, Tier, Topic, UserName};
 use crate::report::Report;
 use crate::roster::{Grantee, User};
 use crate::sys::lock::Lock;
@@ -57,7 +57,7 @@ pub fn run(invocation: &Invocation, request: Request<'_>) -> Outcome {
     let (clients, holder, grantee);
     clients = context.clients();
     let scope = Scope { context: &context, clients: &clients };
-    let subjects = Subjects::observe(scope, if account.uid == Uid::POD { Runtime::Pod } else { Runtime::Host });
+    let subjects = Subjects::observe(scope, account.runtime());
     let mut ledger;
     (holder, grantee, ledger) = identify(&context, &subjects, &account).map_err(&refuse)?;
     if let Some(course) = relocation::course(&holder, grantee.user, request.rollback).map_err(&refuse)? {
@@ -119,7 +119,7 @@ fn identify<'a>(
     if let Some(block) = plan.blocks.remove(name).filter(|block| block.obstacle != Obstacle::Mismatch) {
         return Err(block.problem);
     }
-    if account.uid != Uid::POD && plan.ledger.account(name).is_none_or(|record| record.uid != account.uid) {
+    if account.runtime() == Runtime::Host && plan.ledger.account(name).is_none_or(|record| record.uid != account.uid) {
         if let Some((other, _)) = plan.ledger.accounts().find(|(_, record)| record.uid == account.uid) {
             return Err(Problem::new(
                 format!("UID {} is that of {other}", account.uid),
