@@ -6,6 +6,8 @@ use std::path::PathBuf;
 use jiff::Timestamp;
 use serde::{Deserialize, Serialize};
 
+use crate::model::{Problem, UserName};
+
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(rename_all = "kebab-case")]
 pub enum Stage {
@@ -65,6 +67,13 @@ impl LoginState {
 impl Offboarding {
     pub fn finished(&self) -> Option<Stage> {
         self.revoked.map(|_| Stage::Revoke).or(self.cut.map(|_| Stage::Cut))
+    }
+
+    /// Fails while the archive may hold the only whole copy of their home.
+    pub fn check_whole(&self, name: &UserName) -> Result<(), Problem> {
+        let Some(archive) = &self.archive else { return Ok(()) };
+        let remedy = format!("run `provision-users restore {name} --from {}`", archive.display());
+        Err(Problem::new("a `destroy` or a `restore` of this account was cut short", remedy))
     }
 
     /// For the name of the archive.

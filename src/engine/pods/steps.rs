@@ -55,13 +55,8 @@ impl<'a> Planner<'_, 'a> {
 
     pub fn converge(&mut self, grantee: &Grantee<'a>, member: &PodMember, found: &Found) {
         let (name, user, host) = (grantee.name, grantee.user, &*self.context.host.name);
-        if let Some(archive) = self.ledger.offboarding(name).and_then(|progress| progress.archive.as_ref()) {
-            let remedy = format!("run `provision-users restore {name} --from {}`", archive.display());
-            return self.plan.fail(
-                name,
-                TOPIC,
-                Problem::new("a `destroy` or a `restore` of this pod was cut short", remedy),
-            );
+        if let Some(Err(problem)) = self.ledger.offboarding(name).map(|progress| progress.check_whole(name)) {
+            return self.plan.fail(name, TOPIC, problem);
         }
         self.note_record(name, member, found);
         self.plan.state(name, Topic::ACCOUNT, if member.is_managed { "pod" } else { "pod elsewhere" });

@@ -86,10 +86,7 @@ pub fn plan<'r>(
 
 impl Planner<'_, '_> {
     fn account(&mut self, name: &UserName, user: &User) -> Result<(Account, HomeStage), Problem> {
-        if let Some(archive) = self.ledger.offboarding(name).and_then(|progress| progress.archive.as_ref()) {
-            let remedy = format!("run `provision-users restore {name} --from {}`", archive.display());
-            return Err(Problem::new("a `destroy` or a `restore` of this account was cut short", remedy));
-        }
+        self.ledger.offboarding(name).map_or(Ok(()), |progress| progress.check_whole(name))?;
         let database = self.host.database;
         if let Some(entry) = database.users.get(&**name) {
             return self.existing(name, user, entry, Origin::Adopted);

@@ -54,10 +54,7 @@ fn begin(
     let (person, began) = (ledger.person_mut(name), ledger::now());
     if let Some(record) = person.workstation_mut() {
         let progress = record.offboarding.get_or_insert_default();
-        if let Some(archive) = &progress.archive {
-            let remedy = format!("run `provision-users restore {name} --from {}`", archive.display());
-            return Err(Problem::new("a `destroy` or a `restore` was cut short", remedy));
-        }
+        progress.check_whole(name)?;
         if to == Runtime::Pod && progress.login_before.is_none() {
             progress.login_before = Some(Shadow::read(name)?.state());
         }
