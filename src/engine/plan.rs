@@ -40,8 +40,10 @@ pub struct PodMember {
     pub mark: Mark,
     /// By this host. Any other only leads to it.
     pub is_managed: bool,
-    /// The credentials, once that subject has planned, and whether it could read them all.
-    pub handed: (Handed, bool),
+    /// The credentials, once that subject has planned.
+    pub handed: Handed,
+    /// Some could not be read, so an existing Secret stays as it is.
+    pub lacks_credentials: bool,
 }
 
 #[derive(Default)]

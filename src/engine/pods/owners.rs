@@ -62,7 +62,8 @@ pub fn identify<'a>(context: &'a Context, seen: &Observation, plan: &mut RunPlan
         };
         match member {
             Ok((mark, is_managed)) => {
-                drop(plan.pods.insert(name, PodMember { mark, is_managed, handed: (Handed::default(), true) }));
+                plan.pods
+                    .insert(name, PodMember { mark, is_managed, handed: Handed::default(), lacks_credentials: false });
             }
             Err(problem) => plan.steps.fail(name, Topic::POD, problem),
         }

@@ -129,8 +129,8 @@ impl<'a> Planner<'_, 'a> {
         let (context, pods, name, user) = (self.context, self.pods, grantee.name, grantee.user);
         let (host, base, mark) = (&*context.host.name, context.roster.base(), member.mark.clone());
         let spec = Template { section: pods.section, name, mark: &mark, host, base }.digest();
-        let (handed, is_whole) = member.handed.clone();
-        let draft = self.orders.as_ref().map(|orders| orders.draft(grantee, handed, spec.clone())).transpose();
+        let draft =
+            self.orders.as_ref().map(|orders| orders.draft(grantee, member.handed.clone(), spec.clone())).transpose();
         let draft = draft.unwrap_or_else(|problem| {
             self.plan.fail(name, TOPIC, problem);
             None
@@ -141,7 +141,7 @@ impl<'a> Planner<'_, 'a> {
         if draft.is_none() && !has_secret {
             return;
         }
-        let mut draft = draft.filter(|_| is_whole || !has_secret);
+        let mut draft = draft.filter(|_| !member.lacks_credentials || !has_secret);
         if let Some(draft) = draft.take_if(|_| is_leftover) {
             self.plan_secret(name, user, draft, found);
         }

@@ -77,7 +77,7 @@ impl<'a> Subject<'a> for Delivered<'a> {
         match &self.store {
             Some(Ok(stored)) => self.hand_to_pods(stored, plan),
             Some(Err(problem)) => {
-                plan.pods.values_mut().for_each(|pod| pod.handed.1 = false);
+                plan.pods.values_mut().for_each(|pod| pod.lacks_credentials = true);
                 plan.steps.fail_once(Topic::CREDENTIALS, problem);
             }
             None => {
@@ -148,7 +148,7 @@ impl<'a> Delivered<'a> {
             handing.problems.into_iter().for_each(|problem| plan.steps.fail(name, Topic::CREDENTIALS, problem));
             plan.ledger.person_mut(name).held_credentials.append(&mut handing.tally.held);
             self.expiries.lock().unwrap_or_else(PoisonError::into_inner).append(&mut handing.tally.expiries);
-            pod.handed = (handing.handed, handing.is_whole);
+            (pod.handed, pod.lacks_credentials) = (handing.handed, !handing.is_whole);
         }
     }
 
