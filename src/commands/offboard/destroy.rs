@@ -15,7 +15,7 @@ use crate::host::accounts::subordinates::Table;
 use crate::host::archive::{self, Inventory, Manifest, Owner, Sources, own_volume};
 use crate::host::{accounts, ports};
 use crate::ledger::{self, Origin, RelocationStage, holds};
-use crate::model::{Account, Change, Problem, Remedy, Runtime, ServiceName, Topic, Uid, listed};
+use crate::model::{Account, Change, Problem, Remedy, ServiceName, Topic, Uid, listed};
 use crate::report::Progress;
 use crate::sys::{files, mounts, trust};
 
@@ -49,11 +49,7 @@ pub fn plan<'a>(scope: Scope<'a>, holder: &'a Holder) -> Result<Excess<'a>, Prob
         let cause = format!("the home {} is missing, so the archive will not hold it", account.home.display());
         excess.procedure.warn(name, Topic::ACCOUNT, Problem::new(cause, "if it lies elsewhere, keep it by hand"));
     }
-    let take = |occasion, excess: &mut Excess<'a>| {
-        engine::each_for(scope, occasion, Runtime::Host)
-            .try_for_each(|(_, subject)| subject.excess(holder, Goal::Destroyed, excess))
-    };
-    take(Occasion::Archive, &mut excess)?;
+    take_all(scope, holder, Occasion::Archive, &mut excess)?;
     let (mail, env_files) = (mail_of(holder), env_files_of(context, holder));
     let trees: Vec<PathBuf> = home.iter().chain(&mail).chain(&env_files).cloned().collect();
     let copy = plan_archive(context, holder, home.as_deref(), trees, &mut excess.procedure)?;
@@ -63,7 +59,7 @@ pub fn plan<'a>(scope: Scope<'a>, holder: &'a Holder) -> Result<Excess<'a>, Prob
         .push(format!("any file outside the home that UID {} owns; that number is never given out again", account.uid));
     let is_moving = holder.person.moving().is_some();
     if !is_moving {
-        take(Occasion::Destroy, &mut excess)?;
+        take_all(scope, holder, Occasion::Destroy, &mut excess)?;
     }
 
     let doomed = archive::doomed_path(&account.home);
@@ -100,6 +96,17 @@ pub fn plan<'a>(scope: Scope<'a>, holder: &'a Holder) -> Result<Excess<'a>, Prob
         Ok(())
     });
     Ok(excess)
+}
+
+/// Adds the steps of each subject whose turn it is.
+pub fn take_all<'a>(
+    scope: Scope<'a>,
+    holder: &'a Holder,
+    occasion: Occasion,
+    excess: &mut Excess<'a>,
+) -> Result<(), Problem> {
+    engine::each_for(scope, occasion, holder.runtime())
+        .try_for_each(|(_, subject)| subject.excess(holder, Goal::Destroyed, excess))
 }
 
 fn mail_of(holder: &Holder) -> Vec<PathBuf> {

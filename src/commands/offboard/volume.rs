@@ -1,21 +1,17 @@
 //! Stage 3 for someone in a pod: their volume goes, once an archive of it has been read back and compared.
 
-use super::destroy::check_folder;
-use crate::engine::{self, Excess, Goal, Holder, Occasion, Scope};
+use super::destroy::{check_folder, take_all};
+use crate::engine::{self, Excess, Holder, Occasion, Scope};
 use crate::gated::Procedure;
 use crate::host::archive::of_pod;
 use crate::ledger::holds;
-use crate::model::{Change, Problem, Runtime, Topic};
+use crate::model::{Change, Problem, Topic};
 use crate::services::kubernetes::pods::spec::Purpose;
 use crate::services::kubernetes::pods::{Volume, object_name};
 
 pub fn plan<'a>(scope: Scope<'a>, holder: &'a Holder) -> Result<Excess<'a>, Problem> {
     let (name, mut excess) = (holder.name(), Excess::default());
-    let take = |occasion, excess: &mut Excess<'a>| {
-        engine::each_for(scope, occasion, Runtime::Pod)
-            .try_for_each(|(_, subject)| subject.excess(holder, Goal::Destroyed, excess))
-    };
-    take(Occasion::Archive, &mut excess)?;
+    take_all(scope, holder, Occasion::Archive, &mut excess)?;
     let mut theirs = None;
     if !holder.is_elsewhere {
         let pods = engine::pods::workstations(scope)?;
@@ -29,7 +25,7 @@ pub fn plan<'a>(scope: Scope<'a>, holder: &'a Holder) -> Result<Excess<'a>, Prob
             theirs = Some((pods, volume));
         }
     }
-    take(Occasion::Destroy, &mut excess)?;
+    take_all(scope, holder, Occasion::Destroy, &mut excess)?;
     let summary = match theirs {
         Some(_) => format!("delete the StatefulSet and the volume {}", object_name(name)),
         None => "forget them on this host".to_owned(),
