@@ -205,7 +205,9 @@ fn cut_stops_the_pod_revoke_takes_its_secret_and_destroy_and_restore_lose_nothin
         host.sh(&format!("mkdir /srv/by-hand; cd /srv/by-hand; tar --zstd -xf {archive}; cd home/ann; {LISTING}")),
         before
     );
-    kill_at_each_step(host, &before, &format!("restore ann --from {archive}"));
+    let restore = format!("restore ann --from {archive}");
+    host.pu(&format!("{restore} --dry-run")).exits(0).says("keeps their pod from starting").hides("the account");
+    kill_at_each_step(host, &before, &restore);
     host.apply();
     site.kubectl("get pods").says("No resources");
     assert_eq!(site.listing_of_volume("ann"), before);

@@ -24,10 +24,11 @@ pub fn run(invocation: &Invocation, name: &UserName, archive: &Path) -> Outcome 
     // An archive says which groups the account is in, so it is obeyed like a roster.
     let manifest = trust::check(&archive, &context.database).and_then(|()| archive::read_manifest(&archive));
     let (manifest, clients) = (manifest.map_err(refusal(Topic::ACCOUNT))?, context.clients());
+    let is_of_pod = manifest.fingerprint.is_some();
     let procedure = if manifest.account.name != *name {
         let cause = format!("this is the archive of {}, not of {name}", manifest.account.name);
         Err(Problem::new(cause, "name the right archive"))
-    } else if manifest.fingerprint.is_some() {
+    } else if is_of_pod {
         pod::plan(Scope { context: &context, clients: &clients }, &archive, &manifest)
     } else {
         check(&context, name, &manifest).map(|()| plan(&context, &archive, &manifest))
@@ -36,7 +37,8 @@ pub fn run(invocation: &Invocation, name: &UserName, archive: &Path) -> Outcome 
     clients.begin_writing();
     let report =
         if invocation.dry_run { procedure.describe() } else { procedure.until_failure(&mut context.ledger.clone()) };
-    let remains = "the lock on the account: put their entry back in the roster, and `apply` lifts it".to_owned();
+    let barrier = if is_of_pod { "the cut that keeps their pod from starting" } else { "the lock on the account" };
+    let remains = format!("{barrier}: put their entry back in the roster, and `apply` lifts it");
     Ok(invocation.conclude(name, "restore", report, vec![remains]))
 }
 
