@@ -193,3 +193,53 @@ fn a_converged_run_with_1000_pod_users_sends_few_requests_and_no_write_and_the_h
     assert_eq!(routes(&host), before.replace("dev1", "dev1 dev2"));
     host.assert_converged();
 }
+
+#[test]
+#[ignore = "needs the testbed: run tests/run"]
+fn a_pod_stays_stopped_when_another_host_cuts_between_the_plan_and_its_start() {
+    let one = Host::cold();
+    let cluster = cluster_for_pods(&one);
+    let two = second_host(&one);
+    let roster = |more: &str| pod_user("ann", more) + &sections(&cluster, "");
+    for host in [&one, &two] {
+        host.converge(&roster(", parked: true"));
+    }
+    one.roster(&roster(""));
+    one.sh("cd /root; setsid flock /run/provision-users/access sh -c 'touch held; until [ -e go ]; do sleep 0.1; done' &>/dev/null &");
+    one.until("test -e /root/held");
+    let run = std::thread::scope(|scope| {
+        let run = scope.spawn(|| one.pu("apply"));
+        one.until("ls -l /proc/$(pgrep -ox provision-users)/fd | grep /run/provision-users/access");
+        two.pu("offboard ann --hold").exits(0);
+        one.sh("touch /root/go");
+        run.join().unwrap()
+    });
+    run.exits(0).says("start their pod");
+    assert_eq!(replicas(&one), "0");
+    one.assert_converged();
+}
+
+#[test]
+#[ignore = "needs the testbed: run tests/run"]
+fn a_roster_cut_short_closes_no_route_to_a_pod_and_a_leftover_secret_reaches_no_newcomer() {
+    let host = Host::cold();
+    let cluster = cluster_for_pods(&host);
+    let roster = |people: &str| [people, "gateway: {}\n", &sections(&cluster, "")].concat();
+    host.converge(&roster(&["ann", "bob", "cy"].map(|name| pod_user(name, "")).concat()));
+    host.roster(&roster(&pod_user("ann", "")));
+    host.apply_exiting(1).says("would drop 2 of 3 routes (bob, cy)");
+    assert_eq!(routes(&host), "ann bob cy");
+    host.pu("apply --allow-mass-removal").exits(0);
+    assert_eq!(routes(&host), "ann");
+
+    kubectl(&host, "delete pvc workstation-ann --wait=false").exits(0);
+    kubectl(&host, "patch pvc workstation-ann -p '{\"metadata\": {\"finalizers\": null}}'").exits(0);
+    host.sh("rm -r /var/lib/provision-users /etc/provision-users-gateway/routes.json");
+    host.roster(&roster(&pod_user("next", "").replace("  next:", "  ann:")));
+    // The StatefulSet is left too, so its pod would start as soon as there is a volume.
+    let log = host.pu("apply --verbose").exits(0).stderr.clone();
+    let write = |method, resource| log.find(&format!("{method} /api/v1/namespaces/workstations/{resource}")).unwrap();
+    assert!(write("PATCH", "secrets/workstation-ann") < write("POST", "persistentvolumeclaims"), "{log}");
+    kubectl(&host, "get secret workstation-ann -o json | jq -r '.data[] | @base64d'").says("next@").hides("ann@");
+    host.assert_converged();
+}
