@@ -216,3 +216,26 @@ fn cut_stops_the_pod_revoke_takes_its_secret_and_destroy_and_restore_lose_nothin
     assert_eq!(site.sh_in("ann", "echo $ANTHROPIC_API_KEY"), "first");
     assert_eq!(site.listing_of_volume("ann"), before);
 }
+
+#[test]
+#[ignore = "needs the testbed: run tests/run"]
+fn a_move_to_a_host_waits_for_a_right_image_and_for_the_homes_to_be_mounted() {
+    let site = Site::start(Host::cold());
+    let host = &site.host;
+    host.sh("mkdir /homes; mount --bind /homes /home");
+    let before = settle(&site, "pod", "");
+    let (pod, to_host) = (site.await_pod("ann"), roster(&site, Some("host"), ""));
+    host.roster(&to_host.replace("workstation:test", "pause:test"));
+    host.pu(MOVE).exits(1).says("mover-ann");
+    assert_eq!(site.await_pod("ann"), pod);
+
+    host.roster(&to_host);
+    host.sh("mount --bind /bin/false /usr/sbin/useradd");
+    host.pu(MOVE).exits(1).says("useradd");
+    host.sh("umount /usr/sbin/useradd /home");
+    host.pu(MOVE).exits(1).says("lies on /home, which is not mounted");
+    assert_eq!(host.sh("ls -A /home; mount --bind /homes /home"), "");
+    host.pu(MOVE).exits(0);
+    assert_eq!(listing_on_host(host), before);
+    host.assert_converged();
+}

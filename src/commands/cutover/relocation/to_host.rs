@@ -72,6 +72,7 @@ pub fn go(moving: Move<'_>, progress: &mut Progress) -> Result<Vec<String>, Prob
     let record =
         if is_copying { choose_account(moving, former.as_ref(), &progress.ledger)? } else { holder.record.clone() };
     let (account, former) = (&record.account(name), former.filter(|former| former.manifest.account.uid == record.uid));
+    scope.context.check_mounted(&account.home)?;
     let mut has_home = true;
     if is_copying {
         if found.pod.is_some() {
