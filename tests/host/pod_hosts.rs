@@ -100,6 +100,10 @@ fn a_volume_passes_to_nobody_else_and_is_never_replaced_by_an_empty_one_with_or_
     host.converge(&roster(&renamed)).says("that it is that of ann.new");
     kubectl(&host, "delete pvc workstation-ann --wait=false").exits(0);
     host.apply_exiting(1).says("is being deleted");
+    host.roster(&roster(&renamed.replace("runtime: pod", "runtime: host")));
+    host.pu("cutover ann --confirm ann").exits(1).says("goes as soon as their pod stops");
+    assert_eq!(replicas(&host), "1");
+    host.roster(&roster(&renamed));
     kubectl(&host, "patch pvc workstation-ann -p '{\"metadata\": {\"finalizers\": null}}'").exits(0);
     host.apply_exiting(1).says("no empty one is made");
     host.pu("cutover ann --confirm ann").exits(0).says("create volume workstation-ann");

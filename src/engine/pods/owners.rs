@@ -31,10 +31,7 @@ pub fn identify<'a>(context: &'a Context, seen: &Observation, plan: &mut RunPlan
                 plan.block(name, Obstacle::AnotherPerson, Topic::POD, volume.passing());
                 continue;
             }
-            Ok(Some(volume)) if volume.is_ending => Err(Problem::new(
-                format!("their volume {} is being deleted", object_name(name)),
-                "unless that is meant, set its PersistentVolume's reclaim policy to Retain now",
-            )),
+            Ok(Some(volume)) if volume.is_ending => Err(volume.ending()),
             Ok(Some(volume)) => Ok((volume.mark.clone(), volume.host == *host)),
             Ok(None) if record.is_none_or(|record| record.origin == Origin::Unfinished) => {
                 // A rehearsal makes no volume, and its second pass must still find the same route.

@@ -81,6 +81,9 @@ pub fn run(
         if let Some(problem) = ledger.person_mut(name).mismatch.clone() {
             return Err(problem.at("settle their tier first, with `runtime` as it was"));
         }
+        if let Some(volume) = found.volume.as_ref().filter(|volume| volume.is_ending) {
+            return Err(volume.ending());
+        }
         let cut = found
             .volume
             .as_ref()

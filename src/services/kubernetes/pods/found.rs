@@ -90,6 +90,17 @@ impl Volume {
         })
     }
 
+    /// The cluster keeps a deleted claim, and its storage, only while a pod has it.
+    pub fn ending(&self) -> Problem {
+        Problem::new(
+            format!(
+                "their volume {} is being deleted, and goes as soon as their pod stops",
+                object_name(&self.account)
+            ),
+            "unless that is meant, set its PersistentVolume's reclaim policy to Retain now",
+        )
+    }
+
     pub fn passing(&self) -> Problem {
         let (name, holder) = (&self.account, &self.owner.login);
         Problem::new(
