@@ -247,3 +247,20 @@ fn a_roster_cut_short_closes_no_route_to_a_pod_and_a_leftover_secret_reaches_no_
     kubectl(&host, "get secret workstation-ann -o json | jq -r '.data[] | @base64d'").says("next@").hides("ann@");
     host.assert_converged();
 }
+
+#[test]
+#[ignore = "needs the testbed: run tests/run"]
+fn a_claim_that_waits_to_be_filled_from_a_snapshot_is_not_taken_for_empty() {
+    let host = Host::cold();
+    let cluster = cluster_for_pods(&host);
+    host.converge(&(pod_user("ann", ", parked: true") + &sections(&cluster, "")));
+    host.roster(&(pod_user("ann", "").replace("runtime: pod", "runtime: host") + &sections(&cluster, "")));
+    host.pu("cutover ann --dry-run").exits(0).says("nothing to archive");
+
+    let source = r#".spec.dataSource = {apiGroup: "snapshot.storage.k8s.io", kind: "VolumeSnapshot", name: "nightly"}"#;
+    let claim =
+        kubectl(&host, &format!("get pvc workstation-ann -o json | jq '{source} | del(.metadata.resourceVersion)'"));
+    kubectl(&host, "patch pvc workstation-ann -p '{\"metadata\": {\"finalizers\": null}}'").exits(0);
+    host.feed(&format!("{ADMIN} replace --force --validate=false -f -"), claim.stdout.as_bytes()).exits(0);
+    host.pu("cutover ann --dry-run").exits(0).says("archive their volume").hides("nothing to archive");
+}

@@ -49,9 +49,9 @@ pub fn plan_archive<'a>(
     let (name, folder) = (holder.name(), &scope.context.roster.offboard.archive_dir);
     let progress = holder.record.offboarding.clone().unwrap_or_default();
     match (volume, &progress.archive) {
-        (Some(volume), _) if volume.is_bound && !volume.is_ending => {}
+        (Some(volume), _) if volume.may_hold_files && !volume.is_ending => {}
         (_, Some(path)) if path.is_file() => return Ok(true),
-        (Some(volume), _) if volume.is_bound => {
+        (Some(volume), _) if volume.may_hold_files => {
             let cause = "their volume is being deleted, and there is no archive of it";
             return Err(Problem::new(cause, "to keep it, set its PersistentVolume's reclaim policy to Retain now"));
         }

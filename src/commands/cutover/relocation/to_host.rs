@@ -84,7 +84,9 @@ pub fn go(moving: Move<'_>, progress: &mut Progress) -> Result<Vec<String>, Prob
         moving.cut(progress);
         progress.take(name, || {
             let mut procedure = Procedure::default();
-            has_home = volume::plan_archive(scope, holder, found.volume.as_ref(), &mut procedure)?;
+            // It may have got its storage, and their first files, since the move began.
+            let now = pods.find_own(name, &holder.person)?.volume;
+            has_home = volume::plan_archive(scope, holder, now.as_ref(), &mut procedure)?;
             Ok(procedure)
         });
     }

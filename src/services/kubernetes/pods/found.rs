@@ -5,7 +5,7 @@ use std::collections::{BTreeMap, BTreeSet};
 use jiff::Timestamp;
 use k8s_openapi::api::core::v1::PodStatus;
 use serde::Deserialize;
-use serde::de::DeserializeOwned;
+use serde::de::{DeserializeOwned, IgnoredAny};
 
 use super::client::{PODS, SECRETS, SETS, VOLUMES, Workstations, explained};
 use super::names::{ACCOUNT, CUT_PREFIX, DIGEST, DUE, HOST, MARK, OWNER, WORKSTATION, object_name, pod_name};
@@ -45,6 +45,8 @@ struct Object<S> {
 #[serde(default, rename_all = "camelCase")]
 struct VolumeSpec {
     volume_name: String,
+    /// The API server also copies `dataSource` here.
+    data_source_ref: Option<IgnoredAny>,
 }
 
 #[derive(Default, Deserialize)]
@@ -62,8 +64,8 @@ pub struct Volume {
     pub host: String,
     /// The hosts that have cut them.
     pub cuts: BTreeSet<String>,
-    /// Until then it has no storage, and so holds nothing.
-    pub is_bound: bool,
+    /// It has its storage, or will get that from a snapshot or a clone.
+    pub may_hold_files: bool,
     pub is_ending: bool,
     pub(super) uid: String,
 }
@@ -84,7 +86,7 @@ impl Volume {
             mark: Mark(metadata.note(MARK).to_owned()),
             host: metadata.note(HOST).to_owned(),
             cuts: cuts.map(|(_, host)| host.clone()).collect(),
-            is_bound: !spec.volume_name.is_empty(),
+            may_hold_files: !spec.volume_name.is_empty() || spec.data_source_ref.is_some(),
             is_ending: metadata.deletion_timestamp.is_some(),
             uid: metadata.uid,
         })
