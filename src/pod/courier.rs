@@ -11,7 +11,7 @@ use serde::{Deserialize, Serialize};
 use super::frames::{self, Reader};
 use super::parcel::Fingerprint;
 use super::standing::Report;
-use crate::model::{Account, Problem, Remedy};
+use crate::model::{Account, Mark, Problem, Remedy};
 use crate::sys::process;
 
 const MAX_ANSWER_BYTES: u64 = 1 << 20;
@@ -27,6 +27,8 @@ pub struct Errand {
 #[derive(Debug, Serialize, Deserialize)]
 #[serde(rename_all = "kebab-case")]
 pub enum Task {
+    /// Makes sure that the volume's storage is that of the claim with this mark.
+    Claim(Mark),
     Fingerprint,
     /// A parcel comes before the answer.
     Pack,
@@ -100,6 +102,10 @@ impl<'a> Courier<'a> {
         answer
             .with_context(|| format!("the work in the home of {} gave no answer", self.account.name))
             .remedy(REMEDY)?
+    }
+
+    pub fn claim(&self, mark: Mark) -> Result<(), Problem> {
+        self.answer(&mut self.begin(Task::Claim(mark))?)
     }
 
     pub fn fingerprint(&self) -> Result<Fingerprint, Problem> {

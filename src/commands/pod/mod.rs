@@ -12,7 +12,7 @@ use clap::Subcommand;
 
 use self::lifetime::Lifetime;
 use super::{Exit, Outcome, page, refusal};
-use crate::model::{Remedy, Topic, Uid};
+use crate::model::{Mark, Remedy, Topic, Uid};
 use crate::sys::privilege;
 
 #[derive(Debug, Subcommand)]
@@ -20,6 +20,7 @@ pub enum Part {
     /// Copy the image's /etc, add the account, and make the home
     Seed {
         spec: String,
+        mark: String,
     },
     /// Keep the base and the machine-wide layer up to date
     Layer,
@@ -39,7 +40,7 @@ pub fn run(part: &Part) -> Outcome {
     let done = match part {
         Part::Errand { errand } => errand::serve(errand),
         _ if privilege::own_uid() != Uid::POD => Err(anyhow::anyhow!("this runs only in a pod")),
-        Part::Seed { spec } => seed::run(spec),
+        Part::Seed { spec, mark } => seed::run(spec, &Mark(mark.clone())),
         Part::Layer => runs::keep_layer(),
         Part::Run => supervisor::run(),
         Part::Home => return runs::converge_home(),

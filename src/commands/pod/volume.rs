@@ -8,14 +8,38 @@ use std::path::{Path, PathBuf};
 use anyhow::Context;
 
 use crate::ledger;
-use crate::model::UserName;
+use crate::model::{Mark, Problem, Remedy, UserName};
 use crate::pod::parcel::{self, Fingerprint};
 use crate::pod::{STATE_FOLDER, VOLUME};
-use crate::sys::dir::Dir;
+use crate::services::kubernetes::pods::MARK;
+use crate::sys::dir::{Attributes, Dir};
 
+/// The mark of the first claim that had this storage.
+const CLAIMED: &str = ".mark";
 const INCOMING: &str = ".incoming";
 /// A home that another has replaced. It moves into that one, under its name without the dot.
 const REPLACED: &str = ".before-move-";
+
+/// Storage can outlive its claim, and pass to the next one with the home still on it.
+pub fn claim(mark: &Mark) -> Result<(), Problem> {
+    let read_or_write = || match fs::read_to_string(Path::new(VOLUME).join(CLAIMED)) {
+        Err(error) if error.kind() == io::ErrorKind::NotFound => {
+            Dir::open(VOLUME.as_ref())?.replace(CLAIMED, mark.0.as_bytes(), Attributes::PUBLIC).map(|()| mark.0.clone())
+        }
+        read => read,
+    };
+    let first =
+        read_or_write().context("cannot write to the volume").remedy("use a storage class that honours `fsGroup`")?;
+    if first == mark.0 {
+        return Ok(());
+    }
+    Err(Problem::new(
+        "the storage behind the volume still holds an earlier home",
+        format!(
+            "an admin must empty it; or, only if that home is this person's, annotate the claim with {MARK}={first}"
+        ),
+    ))
+}
 
 fn make_private(folder: &Path) -> io::Result<()> {
     match folder.metadata() {

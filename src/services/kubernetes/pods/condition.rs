@@ -3,7 +3,7 @@
 use k8s_openapi::api::core::v1::ContainerStatus;
 
 use super::found::Pod;
-use super::spec::WORKSTATION;
+use super::spec::{SEED, WORKSTATION};
 
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub enum Condition {
@@ -25,6 +25,9 @@ fn trouble(container: &ContainerStatus) -> Option<Condition> {
         "ContainerCreating" | "PodInitializing" => None,
         "CrashLoopBackOff" => {
             let ended = container.last_state.as_ref().and_then(|state| state.terminated.as_ref());
+            if let Some(message) = ended.and_then(|ended| ended.message.as_ref()).filter(|_| container.name == SEED) {
+                return Some(Condition::Stuck(said(Some(message))));
+            }
             Some(Condition::Crashing(match ended.map(|ended| (ended.reason.as_deref(), ended.exit_code)) {
                 Some((Some("OOMKilled"), _)) => "it ran out of memory".to_owned(),
                 Some((_, code)) => format!("`{}` ended with code {code}", container.name),

@@ -13,7 +13,7 @@ use tokio::io::{AsyncRead, AsyncReadExt, AsyncWrite, AsyncWriteExt};
 use super::client::{PAUSE, PODS, Workstations, explained};
 use super::condition::Condition;
 use super::found::Pod;
-use super::names::{mover_name, pod_name};
+use super::names::{mover_name, object_name, pod_name};
 use super::spec::{self, Purpose};
 use crate::model::{Account, Problem, Remedy, UserName};
 use crate::pod::courier::{Channel, Courier};
@@ -116,11 +116,21 @@ impl<'a> Workstations<'a> {
         let mover = mover_name(name);
         self.dismiss_mover(name)?;
         explained(self.cluster.post(&self.path(PODS, ""), &spec::mover(self.section, name, purpose)))?;
+        self.await_mover(&mover)?;
+        let courier = self.courier(name, mover, MOVER_SILENCE);
+        if purpose.needs_volume() {
+            let gone = || Problem::new(format!("their volume {} is gone", object_name(name)), "bring it back");
+            courier.claim(self.volume(name)?.ok_or_else(gone)?.mark)?;
+        }
+        Ok(courier)
+    }
+
+    fn await_mover(self, mover: &str) -> Result<(), Problem> {
         let (start, mut said) = (Instant::now(), None);
         loop {
-            let condition = Condition::of(explained(self.cluster.get::<Pod>(&self.path(PODS, &mover)))?.as_ref());
+            let condition = Condition::of(explained(self.cluster.get::<Pod>(&self.path(PODS, mover)))?.as_ref());
             let patience = match condition {
-                Condition::Running => return Ok(self.courier(name, mover, MOVER_SILENCE)),
+                Condition::Running => return Ok(()),
                 Condition::Starting(_) => START_PATIENCE,
                 Condition::Unschedulable(_) | Condition::Stuck(_) => TROUBLE_PATIENCE,
                 Condition::Crashing(_) | Condition::Ending | Condition::Absent => Duration::ZERO,

@@ -237,9 +237,8 @@ impl Workstations<'_> {
         })
     }
 
-    pub(super) fn is_cut(self, name: &UserName) -> Result<bool, Problem> {
-        let found = explained(self.cluster.get::<Object<VolumeSpec>>(&self.path(VOLUMES, &object_name(name))))?;
-        Ok(found.map(Volume::of).transpose()?.is_some_and(|volume| !volume.cuts.is_empty()))
+    pub(super) fn volume(self, name: &UserName) -> Result<Option<Volume>, Problem> {
+        explained(self.cluster.get(&self.path(VOLUMES, &object_name(name))))?.map(Volume::of).transpose()
     }
 
     pub fn observe(self) -> Result<Observation, Problem> {

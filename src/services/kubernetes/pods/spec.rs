@@ -15,6 +15,7 @@ use crate::roster::Pods;
 use crate::services::kubernetes::labelled;
 
 pub const WORKSTATION: &str = "workstation";
+pub const SEED: &str = "seed";
 const TRIAL_SECONDS: u32 = 900;
 const GRACE_SECONDS: u32 = 10;
 
@@ -88,6 +89,12 @@ pub enum Purpose {
     Fill,
 }
 
+impl Purpose {
+    pub(super) fn needs_volume(self) -> bool {
+        matches!(self, Self::Read | Self::Fill)
+    }
+}
+
 fn workstation_resources(section: &Pods) -> Value {
     let (memory, cpu) = (format!("{}Mi", section.memory_mb.0), format!("{}m", section.cpus.0));
     json!({"requests": {"cpu": "100m", "memory": memory}, "limits": {"cpu": cpu, "memory": memory}})
@@ -95,7 +102,7 @@ fn workstation_resources(section: &Pods) -> Value {
 
 /// Has a person's volume while their own pod is stopped. It runs nothing of theirs.
 pub fn mover(section: &Pods, name: &UserName, purpose: Purpose) -> Value {
-    let has_volume = matches!(purpose, Purpose::Read | Purpose::Fill);
+    let has_volume = purpose.needs_volume();
     let mounts = Vec::from_iter(has_volume.then(|| mount("home", pod::VOLUME, false)));
     let mut container = container(section, WORKSTATION, &["wait"], &mounts);
     if matches!(purpose, Purpose::Fill | Purpose::TryToFit) {
@@ -162,8 +169,10 @@ impl Template<'_> {
             "resources": workstation_resources(section),
             "startupProbe": {"exec": {"command": ["test", "-e", pod::READY]}, "periodSeconds": 1, "timeoutSeconds": 10, "failureThreshold": 900},
         });
+        // Nothing of the user's runs in the seed, so anyone who sees the pod may see why it failed.
+        let seed = container(SEED, &["seed", digest, &self.mark.0], seed.collect());
         confined(&json!({
-            "initContainers": [container("seed", &["seed", digest], seed.collect())],
+            "initContainers": [extended(seed, &json!({"terminationMessagePolicy": "FallbackToLogsOnError"}))],
             "containers": [
                 extended(container(WORKSTATION, &["run"], workstation.collect()), &more),
                 container("layer", &["layer"], layer.collect()),
@@ -173,7 +182,7 @@ impl Template<'_> {
     }
 
     pub fn digest(&self) -> Digest {
-        Digest::of(format!("{} {}", self.mark.0, self.spec("")))
+        Digest::of(self.spec("").to_string())
     }
 
     /// With `OnDelete`, a change reaches only the next pod.

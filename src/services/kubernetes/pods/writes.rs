@@ -104,7 +104,11 @@ impl Workstations<'_> {
     pub fn apply_set(self, name: &UserName, template: &spec::Template, is_wanted: bool) -> Result<(), Problem> {
         self.apply(SETS, &object_name(name), &template.stateful_set(name, is_wanted))?;
         // Another host may have cut them since the plan. If it does so after this look, it stops the pod itself.
-        if is_wanted && self.is_cut(name)? { self.stop(name) } else { Ok(()) }
+        if is_wanted && self.volume(name)?.is_some_and(|volume| !volume.cuts.is_empty()) {
+            self.stop(name)
+        } else {
+            Ok(())
+        }
     }
 
     pub fn stop(self, name: &UserName) -> Result<(), Problem> {
