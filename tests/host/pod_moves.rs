@@ -1,10 +1,13 @@
 //! A home between a host and a pod, and through `destroy` and `restore`.
 
+use std::fs::Permissions;
+use std::os::unix::fs::PermissionsExt;
+
 use crate::offboard::NO_GRACE;
 use crate::store::set;
 use crate::testbed::site::{LISTING, NAMESPACE, Site, pod_user, second_host};
 use crate::testbed::visitor::{BEHIND_PROXY, SECRET, Visitor};
-use crate::testbed::{Host, INHERIT, user};
+use crate::testbed::{Host, INHERIT, eventually, user};
 
 const ADMIN: &str = "  ops: {authentik_user: ops.login, k8s_user: ops, tier: admin, email: ops@example.com}\n";
 const MOVE: &str = "cutover ann --confirm ann --force";
@@ -237,5 +240,46 @@ fn a_move_to_a_host_waits_for_a_right_image_and_for_the_homes_to_be_mounted() {
     assert_eq!(host.sh("ls -A /home; mount --bind /homes /home"), "");
     host.pu(MOVE).exits(0);
     assert_eq!(listing_on_host(host), before);
+    host.assert_converged();
+}
+
+#[test]
+#[ignore = "needs the testbed: run tests/run"]
+fn a_move_to_a_pod_is_given_up_when_the_mover_dies_or_a_mount_changes_the_copy() {
+    let site = Site::start(Host::cold());
+    let host = &site.host;
+    settle(&site, "host", "");
+    host.sh_as("ann", "head -c 30M /dev/urandom >large");
+    let before = listing_on_host(host);
+    host.roster(&roster(&site, Some("pod"), ""));
+    let fail_a_move = |disturb: &(dyn Fn() + Sync), why: &str| {
+        std::thread::scope(|scope| {
+            let run = scope.spawn(|| host.pu(MOVE));
+            disturb();
+            run.join().unwrap().exits(1).says(why).says("is given up");
+        });
+        assert_eq!(
+            (listing_on_host(host), host.sh("getent shadow ann | cut -d: -f8")),
+            (before.clone(), String::new())
+        );
+        site.kubectl("get pvc,pods").says("No resources");
+    };
+    let pause_the_upload = || {
+        host.sh("timeout 170 sh -c 'until pkill -STOP -u ann -f \"errand.*pack\"; do sleep 0.02; done'");
+        let volume = site.node.volume_of(NAMESPACE, "workstation-ann");
+        eventually("the upload has begun", || volume.join(".incoming").exists());
+        volume
+    };
+    let end_the_mover = || {
+        pause_the_upload();
+        site.kubectl("delete pod mover-ann").exits(0);
+        host.sh("pkill -CONT -u ann");
+    };
+    fail_a_move(&end_the_mover, "the home of ann");
+    let reset_the_top_folder = || {
+        std::fs::set_permissions(pause_the_upload(), Permissions::from_mode(0o777)).unwrap();
+        host.sh("pkill -CONT -u ann");
+    };
+    fail_a_move(&reset_the_top_folder, "changed when the volume was mounted again");
     host.assert_converged();
 }

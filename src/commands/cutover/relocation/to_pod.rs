@@ -53,7 +53,13 @@ pub fn go(moving: Move<'_>, progress: &mut Progress) -> Result<Vec<String>, Prob
                     home.pack(|parcel| mover.unpack(parcel, &expected))?;
                     has_set_aside.set(!there.is_empty());
                 }
-                pods.dismiss_mover(name)
+                let copy = if has_set_aside.get() { mover.fingerprint()? } else { expected };
+                // Where the driver resets the top folder's mode, the kubelet changes every file's at each mount.
+                if pods.with_mover(name, Purpose::Read, Courier::fingerprint)? == copy {
+                    return Ok(());
+                }
+                let remedy = "use a storage class that leaves the mode of a volume's top folder alone";
+                Err(Problem::new("the copy changed when the volume was mounted again", remedy))
             });
             Ok(procedure)
         });
