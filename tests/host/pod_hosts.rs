@@ -264,3 +264,18 @@ fn a_claim_that_waits_to_be_filled_from_a_snapshot_is_not_taken_for_empty() {
     host.feed(&format!("{ADMIN} replace --force --validate=false -f -"), claim.stdout.as_bytes()).exits(0);
     host.pu("cutover ann --dry-run").exits(0).says("archive their volume").hides("nothing to archive");
 }
+
+#[test]
+#[ignore = "needs the testbed: run tests/run"]
+fn nobody_is_moved_to_a_pod_that_the_cluster_would_refuse() {
+    let host = Host::cold();
+    let cluster = cluster_for_pods(&host);
+    let range = "{apiVersion: v1, kind: LimitRange, metadata: {name: l}, spec: {limits: [{type: Container, min: {memory: 64Mi}}]}}";
+    kubectl(&host, &format!("create --validate=false -f - <<<'---\n{range}'")).exits(0);
+    kubectl(&host, "create serviceaccount default").exits(0);
+    host.converge(&(user("ann", ", email: ann@example.com") + &sections(&cluster, "")));
+    host.roster(&(pod_user("ann", "") + &sections(&cluster, "")));
+    host.pu("cutover ann --confirm ann").exits(1).says("minimum memory usage").says("LimitRange");
+    kubectl(&host, "get pvc,pods").says("No resources");
+    host.apply().says("moves them");
+}

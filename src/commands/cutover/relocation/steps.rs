@@ -3,10 +3,10 @@
 use crate::engine::{self, Excess, Goal, Holder, Occasion, Scope};
 use crate::gated::Procedure;
 use crate::ledger::{Ledger, Relocation};
-use crate::model::{Finding, Problem, Topic, UserName};
+use crate::model::{Finding, Mark, Problem, Topic, UserName};
 use crate::report::Report;
 use crate::roster::User;
-use crate::services::kubernetes::pods::spec::Purpose;
+use crate::services::kubernetes::pods::spec::{Purpose, Template};
 use crate::services::kubernetes::pods::{Found, Workstations};
 
 /// What each step of a move is planned from.
@@ -56,6 +56,11 @@ impl Move<'_> {
         let name = self.holder.name();
         if progress.is_dry || self.scope.context.is_moving(name) {
             return Ok(());
+        }
+        if purpose == Purpose::TryToFit {
+            let (context, mark) = (self.scope.context, Mark::new()?);
+            let (section, host, base) = (self.pods.section, &*context.host.name, context.roster.base());
+            self.pods.try_admission(&Template { section, name, mark: &mark, host, base })?;
         }
         self.pods.with_mover(name, purpose, |_| Ok(()))
     }

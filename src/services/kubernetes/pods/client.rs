@@ -29,6 +29,9 @@ pub fn explained<T>(result: Result<T, Problem>) -> Result<T, Problem> {
         FORBIDDEN_REMEDY if problem.cause.contains("exceeded quota") => {
             Problem::new(problem.cause, "raise the namespace's ResourceQuota")
         }
+        FORBIDDEN_REMEDY if !problem.cause.contains(" cannot ") => {
+            Problem::new(problem.cause, "make room for this in the namespace's LimitRange or admission policy")
+        }
         FORBIDDEN_REMEDY => Problem::new(problem.cause, "apply manifests/rbac/pods.yaml, with the namespace in `pods`"),
         _ => problem,
     })

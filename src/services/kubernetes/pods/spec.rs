@@ -7,7 +7,7 @@ use std::path::Path;
 
 use serde_json::{Value, json};
 
-use super::names::{self, DIGEST, MARK, base_name, mover_name, object_name};
+use super::names::{self, DIGEST, MARK, base_name, mover_name, object_name, pod_name};
 use crate::ledger;
 use crate::model::{Account, Digest, Mark, Uid, UserName};
 use crate::pod::{self, bundle};
@@ -183,6 +183,11 @@ impl Template<'_> {
 
     pub fn digest(&self) -> Digest {
         Digest::of(self.spec("").to_string())
+    }
+
+    /// As the StatefulSet would make it.
+    pub(super) fn pod(&self) -> Value {
+        json!({"metadata": labelled(&pod_name(self.name), None), "spec": self.spec("")})
     }
 
     /// With `OnDelete`, a change reaches only the next pod.

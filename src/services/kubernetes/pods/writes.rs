@@ -101,6 +101,12 @@ impl Workstations<'_> {
         self.annotate(volume, &cut_key(host), None)
     }
 
+    /// Fails if a quota or a policy would refuse their pod. Nothing is stored.
+    pub fn try_admission(self, template: &spec::Template) -> Result<(), Problem> {
+        let target = format!("{}?dryRun=All", self.path(PODS, ""));
+        self.settled(&self.cluster.send("POST", &target, Some(&template.pod()))?, &[409])
+    }
+
     pub fn apply_set(self, name: &UserName, template: &spec::Template, is_wanted: bool) -> Result<(), Problem> {
         self.apply(SETS, &object_name(name), &template.stateful_set(name, is_wanted))?;
         // Another host may have cut them since the plan. If it does so after this look, it stops the pod itself.
