@@ -45,6 +45,7 @@ fn not_running(condition: &Condition) -> Refusal {
             ("Your pod keeps exiting", "it is started again shortly".to_owned(), Offer::RestartPod)
         }
         Condition::Absent => ("Your pod is not running", format!("if it lasts, {ASK}"), Offer::Patience),
+        Condition::Stranded => ("Your pod is out of reach", format!("your files are safe; {ASK}"), Offer::Patience),
         Condition::Ending => {
             ("Your pod is stopping", "after a restart, this page opens the next one".to_owned(), Offer::Patience)
         }

@@ -14,7 +14,7 @@ pub const SETS: &str = "statefulsets";
 pub const VOLUMES: &str = "persistentvolumeclaims";
 pub const SECRETS: &str = "secrets";
 pub const PODS: &str = "pods";
-const END_PATIENCE: Duration = Duration::from_secs(90);
+pub const END_PATIENCE: Duration = Duration::from_secs(90);
 pub const PAUSE: Duration = Duration::from_millis(300);
 
 #[derive(Clone, Copy)]
@@ -77,8 +77,10 @@ impl<'a> Workstations<'a> {
         let start = Instant::now();
         while explained(self.cluster.get::<serde::de::IgnoredAny>(&self.path(resource, name)))?.is_some() {
             if start.elapsed() > END_PATIENCE {
-                let remedy =
-                    format!("see `kubectl -n {} describe {resource} {name}`, then run again", self.section.namespace);
+                let remedy = format!(
+                    "see `kubectl -n {} describe {resource} {name}`; if that node is gone for good, delete the Node; then run again",
+                    self.section.namespace
+                );
                 return Err(Problem::new(format!("{name} has not ended; its node may be out of reach"), remedy));
             }
             std::thread::sleep(PAUSE);

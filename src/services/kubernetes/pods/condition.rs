@@ -1,7 +1,11 @@
 //! How a pod stands, in words for its user and for admins.
 
+use std::time::Duration;
+
+use jiff::Timestamp;
 use k8s_openapi::api::core::v1::ContainerStatus;
 
+use super::client::END_PATIENCE;
 use super::found::Pod;
 use super::spec::{SEED, WORKSTATION};
 
@@ -15,6 +19,8 @@ pub enum Condition {
     Stuck(String),
     Crashing(String),
     Ending,
+    /// It should have ended long ago. Only its node can say that it has.
+    Stranded,
     Absent,
 }
 
@@ -51,8 +57,10 @@ fn said(message: Option<&String>) -> String {
 impl Condition {
     pub fn of(pod: Option<&Pod>) -> Self {
         let Some(Pod { metadata, status }) = pod else { return Self::Absent };
-        if metadata.deletion_timestamp.is_some() {
-            return Self::Ending;
+        if let Some(due) = metadata.deletion_timestamp {
+            let is_overdue =
+                Timestamp::now().duration_since(due).try_into().is_ok_and(|late: Duration| late > END_PATIENCE);
+            return if is_overdue { Self::Stranded } else { Self::Ending };
         }
         let failed = |kind: &str| status.conditions.iter().flatten().find(|it| it.type_ == kind && it.status != "True");
         let containers = || status.container_statuses.iter().flatten();
@@ -80,7 +88,7 @@ impl Condition {
             Self::Running => "running",
             Self::Starting(_) => "starting",
             Self::Unschedulable(_) => "unschedulable",
-            Self::Stuck(_) => "stuck",
+            Self::Stuck(_) | Self::Stranded => "stuck",
             Self::Crashing(_) => "keeps exiting",
             Self::Ending => "stopping",
             Self::Absent => "stopped",
@@ -96,12 +104,13 @@ impl Condition {
             Self::Stuck(why) => format!("cannot start: {why}"),
             Self::Crashing(why) => format!("keeps exiting: {why}"),
             Self::Ending => "is stopping".to_owned(),
+            Self::Stranded => "does not end; its node may be out of reach".to_owned(),
             Self::Absent => "has not been made, or has been stopped".to_owned(),
         }
     }
 
     pub fn is_trouble(&self) -> bool {
-        matches!(self, Self::Unschedulable(_) | Self::Stuck(_) | Self::Crashing(_))
+        matches!(self, Self::Unschedulable(_) | Self::Stuck(_) | Self::Crashing(_) | Self::Stranded)
     }
 }
 
@@ -112,5 +121,21 @@ impl Pod {
         self.metadata.deletion_timestamp.is_none()
             && self.status.phase.as_deref() == Some("Pending")
             && !self.status.container_statuses.iter().flatten().any(|it| it.name == WORKSTATION && has_run(it))
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_pod_that_should_have_ended_long_ago_is_trouble() {
+        let deleted = |at: Timestamp| {
+            let pod = serde_json::from_value(serde_json::json!({"metadata": {"deletionTimestamp": at}})).unwrap();
+            Condition::of(Some(&pod))
+        };
+        assert!(!deleted(Timestamp::now() + Duration::from_secs(10)).is_trouble());
+        assert!(!deleted(Timestamp::now()).is_trouble());
+        assert!(deleted(Timestamp::now() - Duration::from_mins(5)).is_trouble());
     }
 }

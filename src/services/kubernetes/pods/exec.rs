@@ -133,7 +133,7 @@ impl<'a> Workstations<'a> {
                 Condition::Running => return Ok(()),
                 Condition::Starting(_) => START_PATIENCE,
                 Condition::Unschedulable(_) | Condition::Stuck(_) => TROUBLE_PATIENCE,
-                Condition::Crashing(_) | Condition::Ending | Condition::Absent => Duration::ZERO,
+                Condition::Crashing(_) | Condition::Ending | Condition::Stranded | Condition::Absent => Duration::ZERO,
             };
             if start.elapsed() >= patience {
                 let cause = format!("{mover}, the pod that handles their volume, {}", condition.describe());

@@ -23,7 +23,7 @@ pub struct Metadata {
     pub name: String,
     pub uid: String,
     pub resource_version: String,
-    pub deletion_timestamp: Option<String>,
+    pub deletion_timestamp: Option<Timestamp>,
     annotations: BTreeMap<String, String>,
 }
 
