@@ -120,10 +120,12 @@ impl Host {
         arguments.push("--volatile=overlay".into());
         arguments.extend(mode.iter().map(ToString::to_string));
         let host = Self::launch(&part(image), &arguments);
+        // No test reaches a public server, and OpenSSL takes longer to read all the public CAs than most commands take.
         host.sh(
             "cp -r /checkout/example/base /checkout/example/infra.git /checkout/manifests/managed-settings.json /srv
                  chmod -R u=rwX,go=rX /srv
-                 mkdir -p /etc/provision-users",
+                 mkdir -p /etc/provision-users
+                 sed -i '/END CERTIFICATE/q' /etc/ssl/certs/ca-certificates.crt",
         );
         host
     }
