@@ -8,10 +8,11 @@ use anyhow::Context;
 use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 
+use super::Tenant;
 use super::frames::{self, Reader};
 use super::parcel::Fingerprint;
 use super::standing::Report;
-use crate::model::{Account, Mark, Problem, Remedy};
+use crate::model::{Account, Problem, Remedy};
 use crate::sys::process;
 
 const MAX_ANSWER_BYTES: u64 = 1 << 20;
@@ -27,8 +28,8 @@ pub struct Errand {
 #[derive(Debug, Serialize, Deserialize)]
 #[serde(rename_all = "kebab-case")]
 pub enum Task {
-    /// Makes sure that the volume's storage is that of the claim with this mark.
-    Claim(Mark),
+    /// Makes sure that the volume's storage holds nobody else's home.
+    Claim(Tenant),
     Fingerprint,
     /// A parcel comes before the answer.
     Pack,
@@ -104,8 +105,8 @@ impl<'a> Courier<'a> {
             .remedy(REMEDY)?
     }
 
-    pub fn claim(&self, mark: Mark) -> Result<(), Problem> {
-        self.answer(&mut self.begin(Task::Claim(mark))?)
+    pub fn claim(&self, tenant: Tenant) -> Result<(), Problem> {
+        self.answer(&mut self.begin(Task::Claim(tenant))?)
     }
 
     pub fn fingerprint(&self) -> Result<Fingerprint, Problem> {

@@ -10,6 +10,10 @@ pub mod standing;
 
 use std::path::Path;
 
+use serde::{Deserialize, Serialize};
+
+use crate::model::{Login, Mark};
+
 /// The hidden subcommand.
 pub const COMMAND: &str = "__pod";
 /// Where the package puts this program.
@@ -37,6 +41,13 @@ pub const STATE_FOLDER: &str = ".provision-users";
 pub const COPIED: [(&str, &str); 2] = [("etc", "/etc"), ("bin", "/usr/local/bin")];
 /// Where those copies are filled.
 pub const SEED_DIR: &str = "/seed";
+
+/// Whose a volume is. The mark outlasts a change of login, and the login outlasts the claim.
+#[derive(Debug, PartialEq, Serialize, Deserialize)]
+pub struct Tenant {
+    pub mark: Mark,
+    pub login: Login,
+}
 
 pub fn is_inside() -> bool {
     Path::new(SPEC).exists()

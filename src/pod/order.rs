@@ -9,7 +9,7 @@ use serde::{Deserialize, Serialize};
 use super::ORDER_DIR;
 use super::launch::Launch;
 use crate::ledger;
-use crate::model::{Digest, Kind, Problem, Secret, ServiceName, UserName};
+use crate::model::{Digest, Kind, Login, Problem, Secret, ServiceName, UserName};
 use crate::roster::Reference;
 
 const VERSION: u32 = 1;
@@ -18,6 +18,7 @@ const REMEDY: &str = "ask an admin to run `provision-users apply`, and to build 
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct Order {
     pub account: UserName,
+    pub login: Login,
     pub shell: Option<String>,
     /// Of the spec that a pod would be made from now.
     pub spec: Digest,

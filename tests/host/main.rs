@@ -41,6 +41,7 @@ mod page;
 mod people;
 mod pod_hosts;
 mod pod_moves;
+mod pod_storage;
 mod pods;
 mod private_ports;
 mod properties;

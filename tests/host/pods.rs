@@ -5,7 +5,6 @@ use std::time::Instant;
 
 use serde_json::json;
 
-use crate::offboard::NO_GRACE;
 use crate::store::set;
 use crate::testbed::cluster::ADMIN;
 use crate::testbed::site::{NAMESPACE, Site, pod_user};
@@ -271,43 +270,5 @@ fn a_pod_that_cannot_start_says_why_and_starts_once_the_roster_is_mended() {
     site.run_in(&name, "getent passwd $(id -un)").says("/home/a_n.n:/bin/zsh");
     let token = site.sh_in(&name, "cat .kube/token");
     host.run(&format!("{ADMIN} --token {token} auth whoami")).says("workstation-users:user-ann");
-    host.assert_converged();
-}
-
-#[test]
-#[ignore = "needs the testbed: run tests/run"]
-fn storage_that_passes_to_a_new_claim_with_a_home_on_it_opens_only_on_an_admins_word() {
-    let site = Site::start(Host::cold());
-    let (host, roster) = (&site.host, |ann: &str| [ann, NO_GRACE, &site.sections("")].concat());
-    host.roster(&roster(&pod_user("ann", "")));
-    host.apply();
-    site.await_pod("ann");
-    site.sh_in("ann", "echo private >notes");
-    let storage = site.kubectl("get pvc workstation-ann -o 'jsonpath={.spec.volumeName}'").stdout;
-    let bob = user("bob", ", email: bob@example.com");
-    host.converge(&roster(&bob));
-    for stage in ["cut", "revoke", "destroy --confirm ann"] {
-        host.pu(&format!("offboard ann --stage {stage}")).exits(0);
-    }
-    site.kubectl(&format!("delete pv --field-selector metadata.name!={storage}")).exits(0);
-    site.kubectl(&format!("patch pv {storage} -p '{{\"spec\": {{\"claimRef\": null}}}}'")).exits(0);
-
-    host.roster(&roster(&pod_user("bob", "")));
-    host.pu("cutover bob --confirm bob").exits(1).says("still holds an earlier home").says("is given up");
-    site.kubectl(&format!("patch pv {storage} -p '{{\"spec\": {{\"claimRef\": null}}}}'")).exits(0);
-
-    host.converge(&roster(&(bob + &pod_user("next", "").replace("  next:", "  ann:"))));
-    let mut said = String::new();
-    eventually("the status says why", || {
-        said = host.pu("status").all();
-        said.contains("their pod cannot start") && said.contains("still holds an earlier home")
-    });
-    site.run_in("ann", "cat notes").exits(1).hides("private");
-
-    let annotation = said.split([' ', ';', '\n']).find(|word| word.starts_with("provision-users/mark=")).unwrap();
-    site.kubectl(&format!("annotate --overwrite pvc workstation-ann {annotation}")).exits(0);
-    host.pu("apply").exits(0);
-    site.await_pod("ann");
-    assert_eq!(site.sh_in("ann", "cat notes"), "private");
     host.assert_converged();
 }

@@ -21,7 +21,7 @@ pub fn serve(json: &str) -> anyhow::Result<()> {
     }
     let home = || if is_on_host { Ok(PathBuf::from(".")) } else { volume::settle(name) };
     Ok(match task {
-        Task::Claim(mark) => serving::answer(&volume::claim(&mark)),
+        Task::Claim(tenant) => serving::answer(&volume::claim(&tenant)),
         Task::Fingerprint => serving::answer(&home().and_then(|home| Fingerprint::of_home(&home)).remedy(UNREADABLE)),
         Task::Pack => serving::answer(&serving::send(|to| parcel::pack(name, &home()?, to))?.remedy(UNREADABLE)),
         Task::Unpack(expected) => {

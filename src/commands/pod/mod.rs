@@ -40,7 +40,7 @@ pub fn run(part: &Part) -> Outcome {
     let done = match part {
         Part::Errand { errand } => errand::serve(errand),
         _ if privilege::own_uid() != Uid::POD => Err(anyhow::anyhow!("this runs only in a pod")),
-        Part::Seed { spec, mark } => seed::run(spec, &Mark(mark.clone())),
+        Part::Seed { spec, mark } => seed::run(spec, Mark(mark.clone())),
         Part::Layer => runs::keep_layer(),
         Part::Run => supervisor::run(),
         Part::Home => return runs::converge_home(),

@@ -12,7 +12,7 @@ use super::volume;
 use crate::host::accounts::DEFAULT_SHELL;
 use crate::model::{Account, Mark};
 use crate::pod::order::Order;
-use crate::pod::{COPIED, SEED_DIR, SPEC};
+use crate::pod::{COPIED, SEED_DIR, SPEC, Tenant};
 use crate::roster;
 use crate::sys::{files, process};
 
@@ -48,10 +48,10 @@ fn add_line(path: &str, line: &str) -> anyhow::Result<()> {
     Ok(file.write_all(&[line.as_bytes(), b"\n", &rest].concat())?)
 }
 
-pub fn run(spec: &str, mark: &Mark) -> anyhow::Result<()> {
+pub fn run(spec: &str, mark: Mark) -> anyhow::Result<()> {
     let order = Order::load().map_err(plainly)?;
     let Account { name, uid, gid, home } = Account::in_pod(&order.account);
-    volume::claim(mark).map_err(plainly)?;
+    volume::claim(&Tenant { mark, login: order.login.clone() }).map_err(plainly)?;
     volume::settle(&name)?;
     COPIED.iter().try_for_each(|(_, root)| copy(root.as_ref()))?;
     let shell = order.shell.as_deref().filter(|shell| process::is_installed(shell)).unwrap_or(DEFAULT_SHELL);

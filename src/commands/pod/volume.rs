@@ -8,37 +8,53 @@ use std::path::{Path, PathBuf};
 use anyhow::Context;
 
 use crate::ledger;
-use crate::model::{Mark, Problem, Remedy, UserName};
+use crate::model::{Problem, Remedy, UserName};
 use crate::pod::parcel::{self, Fingerprint};
-use crate::pod::{STATE_FOLDER, VOLUME};
-use crate::services::kubernetes::pods::MARK;
-use crate::sys::dir::{Attributes, Dir};
+use crate::pod::{STATE_FOLDER, Tenant, VOLUME};
+use crate::sys::dir::{Attributes, Dir, LOST_AND_FOUND};
+use crate::sys::files;
 
-/// The mark of the first claim that had this storage.
-const CLAIMED: &str = ".mark";
+/// The [`Tenant`] whose home this is. Empty, it leaves the home to the next one.
+const OWNER: &str = ".owner";
 const INCOMING: &str = ".incoming";
 /// A home that another has replaced. It moves into that one, under its name without the dot.
 const REPLACED: &str = ".before-move-";
 
-/// Storage can outlive its claim, and pass to the next one with the home still on it.
-pub fn claim(mark: &Mark) -> Result<(), Problem> {
-    let read_or_write = || match fs::read_to_string(Path::new(VOLUME).join(CLAIMED)) {
-        Err(error) if error.kind() == io::ErrorKind::NotFound => {
-            Dir::open(VOLUME.as_ref())?.replace(CLAIMED, mark.0.as_bytes(), Attributes::PUBLIC).map(|()| mark.0.clone())
-        }
-        read => read,
+/// Apart from what a file system or a filer keeps there for itself.
+fn holds_a_home(volume: &Path) -> io::Result<bool> {
+    let is_home = |entry: &fs::DirEntry| {
+        let name = entry.file_name().to_string_lossy().into_owned();
+        let is_empty = fs::read_dir(entry.path()).is_ok_and(|mut inside| inside.next().is_none());
+        (name.starts_with(REPLACED) || !name.starts_with('.') && name != LOST_AND_FOUND) && !is_empty
     };
-    let first =
-        read_or_write().context("cannot write to the volume").remedy("use a storage class that honours `fsGroup`")?;
-    if first == mark.0 {
+    Ok(fs::read_dir(volume)?.collect::<io::Result<Vec<_>>>()?.iter().any(is_home))
+}
+
+/// Storage can outlive its claim, and pass to the next one with the home still on it.
+pub fn claim(tenant: &Tenant) -> Result<(), Problem> {
+    const REMEDY: &str = "use a storage class that honours `fsGroup`, and make room on the volume";
+    let volume = Path::new(VOLUME);
+    let written = files::read(&volume.join(OWNER), 1 << 20).remedy(REMEDY)?.map(|file| file.content);
+    let before: Option<Tenant> = written.as_ref().and_then(|json| serde_json::from_slice(json).ok());
+    if before.as_ref() == Some(tenant) {
         return Ok(());
     }
-    Err(Problem::new(
-        "the storage behind the volume still holds an earlier home",
-        format!(
-            "an admin must empty it; or, only if that home is this person's, annotate the claim with {MARK}={first}"
-        ),
-    ))
+    let is_theirs = written.is_some_and(|json| json.trim_ascii().is_empty())
+        || before.as_ref().is_some_and(|before| before.mark == tenant.mark || before.login == tenant.login);
+    if !is_theirs && holds_a_home(volume).context("cannot read the volume").remedy(REMEDY)? {
+        let whose = before.map_or("someone unknown".to_owned(), |before| before.login.to_string());
+        return Err(Problem::new(
+            format!("the storage behind the volume holds the home of {whose}"),
+            format!("an admin must move that home away; or, for the same person, make {OWNER} beside it an empty file"),
+        ));
+    }
+    let take = || {
+        if !is_theirs {
+            [STATE_FOLDER, INCOMING].iter().try_for_each(|folder| remove_tree(&volume.join(folder)))?;
+        }
+        anyhow::Ok(Dir::open(volume)?.replace(OWNER, &serde_json::to_vec(tenant)?, Attributes::PUBLIC)?)
+    };
+    take().context("cannot write to the volume").remedy(REMEDY)
 }
 
 fn make_private(folder: &Path) -> io::Result<()> {

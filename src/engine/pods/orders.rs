@@ -73,7 +73,15 @@ impl<'a> Orders<'a> {
         let theirs = mcp_servers.filter(|(_, server)| includes(server.users.as_ref(), name)).map(|(name, _)| name);
         files.insert(pod::GEMINI_DEFAULTS.0, gemini::defaults(theirs));
         let shell = user.shell.as_ref().map(|shell| shell.0.clone());
-        let order = Order { account: account.name, shell, spec, credentials, servers, cluster_token: None };
+        let order = Order {
+            account: account.name,
+            login: user.authentik_user.clone(),
+            shell,
+            spec,
+            credentials,
+            servers,
+            cluster_token: None,
+        };
         let whole = Secret::new(serde_json::json!([&files, &order]).to_string());
         if whole.expose().len() > MAX_BYTES {
             let cause = "their credentials, files and settings are over the 1 MB that a Secret holds";

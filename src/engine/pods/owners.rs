@@ -51,8 +51,8 @@ pub fn identify<'a>(context: &'a Context, seen: &Observation, plan: &mut RunPlan
             Ok(None) => Err(Problem::new(
                 format!("their volume {} is gone, and no empty one is made in its place", object_name(name)),
                 format!(
-                    "bring it back, or correct `pods.namespace`; to start them with an empty home, run \
-                     `provision-users cutover {name} --confirm {name}`"
+                    "correct `pods.namespace`, or make a new one with `provision-users cutover {name} --confirm {name}`; \
+                     it is empty, unless you first keep their disk for it, as \"Storage\" in docs/pods.md shows"
                 ),
             )),
             Err(problem) => Err(problem),

@@ -12,10 +12,11 @@ use tokio::io::{AsyncRead, AsyncReadExt, AsyncWrite, AsyncWriteExt};
 
 use super::client::{PAUSE, PODS, Workstations, explained};
 use super::condition::Condition;
-use super::found::Pod;
+use super::found::{Pod, Volume};
 use super::names::{mover_name, object_name, pod_name};
 use super::spec::{self, Purpose};
 use crate::model::{Account, Problem, Remedy, UserName};
+use crate::pod::Tenant;
 use crate::pod::courier::{Channel, Courier};
 use crate::report::text::printable;
 use crate::services::transport::Connection;
@@ -120,7 +121,8 @@ impl<'a> Workstations<'a> {
         let courier = self.courier(name, mover, MOVER_SILENCE);
         if purpose.needs_volume() {
             let gone = || Problem::new(format!("their volume {} is gone", object_name(name)), "bring it back");
-            courier.claim(self.volume(name)?.ok_or_else(gone)?.mark)?;
+            let Volume { mark, owner, .. } = self.volume(name)?.ok_or_else(gone)?;
+            courier.claim(Tenant { mark, login: owner.login })?;
         }
         Ok(courier)
     }

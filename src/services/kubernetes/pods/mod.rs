@@ -11,5 +11,5 @@ mod writes;
 
 pub use client::Workstations;
 pub use found::{Found, Observation, Pod, Sealed, Volume};
-pub use names::{MARK, base_name, cut_key, object_name, pod_name};
+pub use names::{base_name, cut_key, object_name, pod_name};
 pub use writes::NewVolume;
