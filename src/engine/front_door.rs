@@ -39,6 +39,7 @@ pub fn route_of(
             memory_limit_bytes: budget.map(|megabytes| u64::from(megabytes.0) << 20),
         },
         pod: None,
+        is_volume_ending: false,
     })
 }
 
@@ -80,7 +81,8 @@ pub fn pod_routes(
             Some(block) if block.obstacle >= Obstacle::AnotherPerson => None,
             Some(_) => old.filter(|old| old.profile.tier != Tier::Admin || user.tier == Tier::Admin).cloned(),
         };
-        routes.extend(route.map(|route| (name.clone(), route)));
+        let is_volume_ending = plan.ending_volumes.contains(name);
+        routes.extend(route.map(|route| (name.clone(), Route { is_volume_ending, ..route })));
     }
     // What is left has only dropped out of the roster.
     old.retain(|name, _| {

@@ -63,6 +63,8 @@ pub struct RunPlan<'a> {
     /// Those who have an account here, or will. The accounts come early in the list of subjects, and settle this.
     pub members: Vec<Member<'a>>,
     pub pods: BTreeMap<&'a UserName, PodMember>,
+    /// Their claim has been deleted, and only their pod still holds it.
+    pub ending_volumes: BTreeSet<UserName>,
     /// The ports that can be relied on.
     pub ports: Ports,
     pub servers: Servers,

@@ -80,6 +80,11 @@ async fn admit(state: &State, connection: &Connection, request: Request<Incoming
 /// The gateway does this itself, so that it works when nothing in the pod does.
 async fn restart_pod(state: &State, visitor: &Visitor, format: Format) -> Result<Reply, Refusal> {
     let (route, user) = (&visitor.entry.route, &visitor.entry.route.profile.user);
+    if route.is_volume_ending {
+        let cause = "your volume is being deleted, and a restart would take your home with it";
+        let remedy = "tell an admin now, and push or download what you need";
+        return Err(Refusal::new(StatusCode::CONFLICT, "Your pod must not restart", cause, remedy));
+    }
     let restarted = state.pods.restart(user, route.pod.as_ref().ok_or_else(Refusal::not_found)?).await;
     log::audit(user, "restart their pod", user, restarted.is_ok());
     visitor.entry.traffic.pool.clear();

@@ -45,6 +45,9 @@ pub struct Route {
     /// Present if it leads to a pod, which must bear this mark.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub pod: Option<Mark>,
+    /// A restart of the pod would complete the deletion of their volume.
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    pub is_volume_ending: bool,
 }
 
 impl Route {

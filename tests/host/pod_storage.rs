@@ -2,6 +2,7 @@
 
 use crate::offboard::NO_GRACE;
 use crate::testbed::site::{NAMESPACE, Site, pod_user};
+use crate::testbed::visitor::{BEHIND_PROXY, SECRET, Visitor};
 use crate::testbed::{Host, eventually, user};
 
 /// Gives the name of ann's disk.
@@ -14,10 +15,23 @@ fn settle_ann(site: &Site, roster: &str) -> String {
 
 #[test]
 #[ignore = "needs the testbed: run tests/run"]
-fn a_retained_disk_goes_back_to_its_owner_as_the_manual_says() {
-    let site = Site::start(Host::cold());
-    let disk = settle_ann(&site, &(pod_user("ann", "") + &site.sections("")));
-    site.kubectl("delete pvc/workstation-ann pod/workstation-ann-0").exits(0);
+fn no_restart_or_cut_completes_a_claims_deletion_and_a_retained_disk_goes_back_as_the_manual_says() {
+    let site = Site::start(Host::web());
+    let (host, roster) = (&site.host, |ann: &str| [ann, &user("bob", ""), BEHIND_PROXY, &site.sections("")].concat());
+    host.write_secret("/etc/provision-users/gateway-secret", SECRET);
+    let disk = settle_ann(&site, &roster(&pod_user("ann", "")));
+    let (pod, ann) = (site.await_pod("ann"), Visitor::by_proxy(host, "ann.login"));
+    site.kubectl("delete pvc workstation-ann --wait=false").exits(0);
+    host.apply_exiting(1).says("is being deleted");
+    ann.call("POST", "pod/restart", "").is(409).says("would take your home");
+    host.converge(&roster("")).says("is being deleted");
+    host.pu("offboard --due").exits(1).says("then delete the pod workstation-ann-0");
+    ann.get("/_workstation/").is(403);
+    assert_eq!(site.await_pod("ann"), pod);
+
+    site.kubectl("delete pod/workstation-ann-0 pvc/workstation-ann").exits(0);
+    host.pu("offboard --due").exits(0);
+    host.roster(&roster(&pod_user("ann", "")));
     site.host.apply_exiting(1).says("docs/pods.md");
 
     let manual = include_str!("../../docs/pods.md");

@@ -20,6 +20,12 @@ pub fn identify<'a>(context: &'a Context, seen: &Observation, plan: &mut RunPlan
     {
         recall(context, volume, seen, plan);
     }
+    plan.ending_volumes = seen.volumes().filter(|it| it.is_ending).map(|volume| volume.account.clone()).collect();
+    for (name, _) in context.leavers().filter(|(_, record)| record.runtime() == Runtime::Pod) {
+        if let Some(volume) = seen.volume(name).ok().flatten().filter(|volume| volume.is_ending) {
+            plan.steps.warn(name, Topic::POD, volume.ending());
+        }
+    }
     for (name, user) in context.pod_users() {
         let person = plan.ledger.people.get(name);
         let record = person.and_then(|person| person.pod.as_deref());

@@ -117,6 +117,14 @@ impl<'a> Subject<'a> for Pods<'a> {
         match goal {
             Goal::Cut { .. } | Goal::Destroyed if found.is_halted_by(host) => {}
             Goal::Cut { .. } | Goal::Destroyed => {
+                if let Some(volume) = found.volume.as_ref().filter(|volume| volume.is_ending && found.pod.is_some()) {
+                    let Problem { cause, remedy } = volume.ending();
+                    if !matches!(goal, Goal::Cut { is_urgent: true }) {
+                        let remedy = format!("{remedy}; then delete the pod {}, and run again", pod_name(name));
+                        return Err(Problem::new(cause, remedy));
+                    }
+                    excess.procedure.warn(name, TOPIC, Problem::new(cause, remedy));
+                }
                 let change = Change::remove(name, TOPIC, "stop their pod, for every host");
                 excess.procedure.add_removal(change, move |_, permit| pods.halt(name, &found, host, permit));
             }
