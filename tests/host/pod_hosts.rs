@@ -276,6 +276,12 @@ fn nobody_is_moved_to_a_pod_that_the_cluster_would_refuse() {
     host.converge(&(user("ann", ", email: ann@example.com") + &sections(&cluster, "")));
     host.roster(&(pod_user("ann", "") + &sections(&cluster, "")));
     host.pu("cutover ann --confirm ann").exits(1).says("minimum memory usage").says("LimitRange");
+    // No controller runs here to count what is used.
+    kubectl(&host, "delete limitrange l").exits(0);
+    kubectl(&host, "create quota q --hard secrets=0").exits(0);
+    let status = r#"{"status": {"hard": {"secrets": "0"}, "used": {"secrets": "0"}}}"#;
+    kubectl(&host, &format!("patch quota q --subresource status -p '{status}'")).exits(0);
+    host.pu("cutover ann --confirm ann").exits(1).says("raise the namespace's ResourceQuota");
     kubectl(&host, "get pvc,pods").says("No resources");
     host.apply().says("moves them");
 }

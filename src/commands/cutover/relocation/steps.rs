@@ -60,7 +60,7 @@ impl Move<'_> {
         if purpose == Purpose::TryToFit {
             let (context, mark) = (self.scope.context, Mark::new()?);
             let (section, host, base) = (self.pods.section, &*context.host.name, context.roster.base());
-            self.pods.try_admission(&Template { section, name, mark: &mark, host, base })?;
+            self.pods.try_admission(&Template { section, name, mark: &mark, host, base }, self.found)?;
         }
         self.pods.with_mover(name, purpose, |_| Ok(()))
     }

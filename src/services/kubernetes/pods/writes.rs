@@ -101,10 +101,17 @@ impl Workstations<'_> {
         self.annotate(volume, &cut_key(host), None)
     }
 
-    /// Fails if a quota or a policy would refuse their pod. Nothing is stored.
-    pub fn try_admission(self, template: &spec::Template) -> Result<(), Problem> {
-        let target = format!("{}?dryRun=All", self.path(PODS, ""));
-        self.settled(&self.cluster.send("POST", &target, Some(&template.pod()))?, &[409])
+    /// Fails if a quota or a policy would refuse their pod, its StatefulSet or its Secret. Nothing is stored.
+    pub fn try_admission(self, template: &spec::Template, found: &Found) -> Result<(), Problem> {
+        let objects = [
+            found.pod.is_none().then(|| (PODS, template.pod())),
+            found.set.is_none().then(|| (SETS, template.stateful_set(template.name, true))),
+            found.secret.is_none().then(|| (SECRETS, json!({"metadata": names::metadata(template.name)}))),
+        ];
+        objects.iter().flatten().try_for_each(|(resource, object)| {
+            let target = format!("{}?dryRun=All", self.path(resource, ""));
+            self.settled(&self.cluster.send("POST", &target, Some(object))?, &[409])
+        })
     }
 
     pub fn apply_set(self, name: &UserName, template: &spec::Template, is_wanted: bool) -> Result<(), Problem> {
