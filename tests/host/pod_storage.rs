@@ -37,7 +37,7 @@ fn no_restart_or_cut_completes_a_claims_deletion_and_a_retained_disk_goes_back_a
     let manual = include_str!("../../docs/pods.md");
     let recipe = manual.split("```sh\n").find(|block| block.contains("DISK")).unwrap().split("```").next().unwrap();
     let recipe = recipe.replace("DISK", &disk).replace("dev3", "ann");
-    site.host.sh(&format!("export KUBECONFIG=/root/admin.kubeconfig\n{recipe}"));
+    site.host.run(&format!("export KUBECONFIG=/root/admin.kubeconfig\n{recipe}")).exits(0).hides("everything back");
     site.await_pod("ann");
     assert_eq!(site.sh_in("ann", "cat notes"), "private");
     site.host.assert_converged();

@@ -232,7 +232,10 @@ impl Cutover<'_, '_> {
         let beyond = context.database.groups_beyond(name, &context.roster.groups_of(self.grantee.user.tier));
         let kept = context.database.listed_groups(name).iter().filter(|group| !beyond.contains(&group.as_str()));
         restart::plan(context, holder, &kept.cloned().collect(), &mut procedure);
-        let remains = vec![format!("their own files; `cutover {name} --rollback` puts everything back")];
+        let remains = vec![match holder.runtime() {
+            Runtime::Host => format!("their own files; `cutover {name} --rollback` puts everything back"),
+            Runtime::Pod => format!("whatever their volume holds; `cutover {name} --rollback` puts their grants back"),
+        }];
         let Some(lock) = self.lock else {
             procedure.findings.extend(leftovers);
             return Ok((procedure.describe(), remains));

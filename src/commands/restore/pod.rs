@@ -38,7 +38,9 @@ pub fn plan<'a>(scope: Scope<'a>, path: &'a Path, manifest: &'a Manifest) -> Res
         },
     );
     procedure.add(Change::add(name, Topic::POD, "unpack their home onto it, and compare"), move |ledger| {
-        pods.with_mover(name, Purpose::Fill, |mover| of_pod::deliver(path, mover))?;
+        if pods.with_mover(name, Purpose::Fill, |mover| of_pod::deliver(path, mover))? {
+            tracing::warn!("their storage had a home already, which is now ~/before-move-* inside the restored one");
+        }
         finish(name, ledger)
     });
     Ok(procedure)
