@@ -2,7 +2,7 @@
 
 use std::net::TcpStream;
 use std::sync::atomic::{AtomicU32, Ordering};
-use std::time::Instant;
+use std::time::{Duration, Instant};
 
 use serde_json::Value;
 use tungstenite::client::IntoClientRequest;
@@ -141,7 +141,7 @@ impl<'h> Visitor<'h> {
             request.headers_mut().append(name.parse::<HeaderName>().unwrap(), value.parse().unwrap());
         }
         let stream = TcpStream::connect(ADDRESS).unwrap();
-        stream.set_read_timeout(Some(PATIENCE)).unwrap();
+        stream.set_read_timeout(Some(Duration::from_mins(1))).unwrap();
         match tungstenite::client(request, stream) {
             Ok((socket, _)) => Ok(Socket(socket)),
             Err(tungstenite::HandshakeError::Failure(tungstenite::Error::Http(reply))) => Err(reply.status().as_u16()),
@@ -187,7 +187,9 @@ impl Socket {
     /// Waits for the other side to end it.
     #[track_caller]
     pub fn ends(&mut self) {
-        assert!(self.frames().any(|frame| frame.is_err()), "the socket stayed open");
+        let error = self.frames().find_map(Result::err).expect("the socket stayed open");
+        let waited = matches!(&error, tungstenite::Error::Io(error) if error.kind() == std::io::ErrorKind::WouldBlock);
+        assert!(!waited, "the socket stayed open");
     }
 
     /// Types a line in a terminal.
