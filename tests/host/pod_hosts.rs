@@ -16,6 +16,11 @@ fn versions(host: &Host) -> String {
     kubectl(host, "get statefulsets,pvc,secrets -o 'jsonpath={.items[*].metadata.resourceVersion}'").stdout
 }
 
+/// No controller runs here to let a deleted claim go.
+fn unprotect_claim(host: &Host) {
+    kubectl(host, "patch pvc workstation-ann -p '{\"metadata\": {\"finalizers\": null}}'").exits(0);
+}
+
 fn routes(host: &Host) -> String {
     host.sh("jq -r '.users | keys | join(\" \")' /etc/provision-users-gateway/routes.json")
 }
@@ -104,7 +109,7 @@ fn a_volume_passes_to_nobody_else_and_is_never_replaced_by_an_empty_one_with_or_
     host.pu("cutover ann --confirm ann").exits(1).says("goes as soon as their pod stops");
     assert_eq!(replicas(&host), "1");
     host.roster(&roster(&renamed));
-    kubectl(&host, "patch pvc workstation-ann -p '{\"metadata\": {\"finalizers\": null}}'").exits(0);
+    unprotect_claim(&host);
     host.apply_exiting(1).says("no empty one is made");
     host.pu("cutover ann --confirm ann").exits(0).says("create volume workstation-ann");
     host.apply();
@@ -237,7 +242,7 @@ fn a_roster_cut_short_closes_no_route_to_a_pod_and_a_leftover_secret_reaches_no_
     assert_eq!(routes(&host), "ann");
 
     kubectl(&host, "delete pvc workstation-ann --wait=false").exits(0);
-    kubectl(&host, "patch pvc workstation-ann -p '{\"metadata\": {\"finalizers\": null}}'").exits(0);
+    unprotect_claim(&host);
     host.sh("rm -r /var/lib/provision-users /etc/provision-users-gateway/routes.json");
     host.roster(&roster(&pod_user("next", "").replace("  next:", "  ann:")));
     // The StatefulSet is left too, so its pod would start as soon as there is a volume.
@@ -260,7 +265,7 @@ fn a_claim_that_waits_to_be_filled_from_a_snapshot_is_not_taken_for_empty() {
     let source = r#".spec.dataSource = {apiGroup: "snapshot.storage.k8s.io", kind: "VolumeSnapshot", name: "nightly"}"#;
     let claim =
         kubectl(&host, &format!("get pvc workstation-ann -o json | jq '{source} | del(.metadata.resourceVersion)'"));
-    kubectl(&host, "patch pvc workstation-ann -p '{\"metadata\": {\"finalizers\": null}}'").exits(0);
+    unprotect_claim(&host);
     host.feed(&format!("{ADMIN} replace --force --validate=false -f -"), claim.stdout.as_bytes()).exits(0);
     host.pu("cutover ann --dry-run").exits(0).says("archive their volume").hides("nothing to archive");
 }
