@@ -4,7 +4,7 @@ use std::io::Write;
 use std::sync::mpsc::{RecvTimeoutError, Sender, channel};
 use std::time::Duration;
 
-/// Several times what the longest test takes on two busy cores.
+/// The longest test takes about 5 minutes on two busy cores.
 const LIMIT: Duration = Duration::from_mins(15);
 
 thread_local!(static WATCH: Sender<()> = start());
